@@ -1,0 +1,91 @@
+"""The verb `exercise_boundary`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.batching import over_batch
+from jaxprice.contracts import American, Bermudan, Option
+from jaxprice.dispatch import check_arguments, choose_method
+from jaxprice.errors import UnsupportedError
+from jaxprice.fields import Noun, Schedule, sanitize
+from jaxprice.market import Market
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.results import ExerciseBoundary
+from jaxprice.tiles import final_status, unexpired, with_status
+
+_DEFAULT_TIMES = 101
+
+
+class _Sampling(Noun):
+    times: Array = eqx.field(converter=Schedule(low=0.0))
+
+
+def exercise_boundary(
+    option: Option,
+    market: Market,
+    model: AbstractModel | PerExpiry,
+    method: AbstractMethod | None = None,
+    *,
+    times: Any = None,
+    key: Array | None = None,
+) -> ExerciseBoundary:
+    """The spots at which to exercise, through time.
+
+    Under stochastic volatility it is the boundary at the variance `v0`, and under `PerExpiry` that
+    of the nearest set. At an American option's maturity it is the limit as expiry nears.
+
+    Args:
+        option: An American or Bermudan option.
+        market: The spot, rates and dividends.
+        model: How the spot moves.
+        method: The algorithm; by default the best deterministic one.
+        times: Years from today, on the last axis. By default a Bermudan option's dates, or 101 even
+            steps up to maturity. Where the option cannot be exercised, both ends are NaN.
+        key: A `jax.random.key`, for `MonteCarlo`.
+    """
+    check_arguments(option, market, model, method)
+    if not isinstance(option, American | Bermudan):
+        raise UnsupportedError(f"A {type(option).__name__} option has no early exercise boundary.")
+    sampling = None if times is None else _Sampling(times)
+    return _exercise_boundary(option, market, model, method, sampling, key)
+
+
+@jax.jit
+def _exercise_boundary(
+    option: American | Bermudan,
+    market: Market,
+    model: AbstractModel | PerExpiry,
+    method: AbstractMethod | None,
+    sampling: _Sampling | None,
+    key: Array | None,
+) -> ExerciseBoundary:
+    chosen = choose_method(option, market, model, method, key)
+    if isinstance(model, PerExpiry):
+        indices, weights = model.neighbours(option.maturity)
+        model = model.at(jnp.where(weights[0] > weights[1], indices[0], indices[1]))
+    if sampling is None and isinstance(option, Bermudan):
+        sampling = _Sampling(jnp.sort(option.dates, axis=-1))
+    elif sampling is None:
+        sampling = _Sampling(option.maturity[..., None] * jnp.linspace(0.0, 1.0, _DEFAULT_TIMES))
+
+    def kernel(tile: Any, key: Array | None) -> ExerciseBoundary:
+        (option, market, model, sampling), valid = sanitize(tile)
+        running, expired = unexpired(option)
+        times, end = sampling.times, running.maturity[:, None]
+        asked = jnp.where(expired[:, None], end, jnp.minimum(times, end))
+        lower, upper, status = chosen.boundary(running, market, model, asked, key)
+        is_open = times <= option.maturity[:, None]
+        if isinstance(option, Bermudan):
+            gaps = jnp.abs(times[:, :, None] - option.dates[:, None, :])
+            is_open = (gaps <= 4 * jnp.finfo(times.dtype).eps * end[:, None]).any(axis=-1)
+        ends = (jnp.where(is_open, x, jnp.nan)[None] for x in (lower, upper))
+        found = ExerciseBoundary(times[None], *ends, status=status[None])
+        return with_status(found, final_status(found.status, valid))
+
+    chunk_size = chosen.chunk_size(option, market, model)
+    return over_batch(kernel, (option, market, model, sampling), key, chunk_size=chunk_size)

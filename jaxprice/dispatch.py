@@ -1,0 +1,99 @@
+"""The choice of method, and the errors that say which methods would do."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxprice.contracts import AbstractOption, Asian, Option
+from jaxprice.errors import InputError, UnsupportedError
+from jaxprice.market import Market
+from jaxprice.methods.approximations import BaroneAdesiWhaley, BjerksundStensland, JuZhong
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.methods.binomial import Binomial
+from jaxprice.methods.closed_form import ClosedForm
+from jaxprice.methods.finite_difference import FiniteDifference
+from jaxprice.methods.fourier import Fourier
+from jaxprice.methods.integral_equation import IntegralEquation
+from jaxprice.methods.monte_carlo import MonteCarlo
+from jaxprice.models import AbstractModel, PerExpiry
+
+METHODS: tuple[type[AbstractMethod], ...] = (
+    ClosedForm,
+    IntegralEquation,
+    Fourier,
+    FiniteDifference,
+    Binomial,
+    BaroneAdesiWhaley,
+    JuZhong,
+    BjerksundStensland,
+    MonteCarlo,
+)
+
+
+def applicable_methods(
+    option: Option, market: Market, model: AbstractModel | PerExpiry
+) -> list[AbstractMethod]:
+    """Every method that can price the combination, at its default settings."""
+    model = model.model if isinstance(model, PerExpiry) else model
+    candidates = (method() for method in METHODS)
+    return [method for method in candidates if method.obstacle(option, market, model) is None]
+
+
+def default_method(
+    option: Option, market: Market, model: AbstractModel | PerExpiry
+) -> AbstractMethod:
+    """The method that the verbs use when none is named: the best deterministic one."""
+    model = model.model if isinstance(model, PerExpiry) else model
+    if model.constant_vol is None:
+        preferred = (Fourier(), FiniteDifference())
+    else:
+        preferred = (ClosedForm(), IntegralEquation(), FiniteDifference())
+    for method in preferred:
+        if method.obstacle(option, market, model) is None:
+            return method
+    subject = f"this {type(option).__name__} option under {type(model).__name__}"
+    if isinstance(option, Asian):
+        subject = f"this {option.average} Asian option under {type(model).__name__}"
+    if market.has_stochastic_rate:
+        subject += " with a CIR rate"
+    raise UnsupportedError(
+        f"No deterministic method prices {subject}. {_alternatives(option, market, model)}"
+    )
+
+
+def choose_method(
+    option: Option,
+    market: Market,
+    model: AbstractModel | PerExpiry,
+    method: AbstractMethod | None,
+    key: Array | None,
+) -> AbstractMethod:
+    """The method to run: the default, or the named one once it is known to apply."""
+    if method is None:
+        return default_method(option, market, model)
+    name = type(method).__name__
+    inner = model.model if isinstance(model, PerExpiry) else model
+    if (obstacle := method.obstacle(option, market, inner)) is not None:
+        raise UnsupportedError(
+            f"{name} cannot price {obstacle}. {_alternatives(option, market, inner)}"
+        )
+    if method.needs_key and key is None:
+        raise InputError(f"{name} draws random numbers: pass key=jax.random.key(0).")
+    return method
+
+
+def check_arguments(option: Any, market: Any, model: Any, method: Any) -> None:
+    """Refuse arguments of the wrong type or in the wrong order, before `jit` can obscure them."""
+    for name, value, kinds, example in (
+        ("option", option, AbstractOption, "jp.American('put', 100.0, 1.0)"),
+        ("market", market, Market, "jp.Market(spot=100.0)"),
+        ("model", model, (AbstractModel, PerExpiry), "jp.BlackScholes(vol=0.2)"),
+        ("method", method, (AbstractMethod, type(None)), "jp.Binomial()"),
+    ):
+        if not isinstance(value, kinds):
+            raise InputError(f"{name} must be something like {example}, not {value!r}.")
+
+
+def _alternatives(option: Option, market: Market, model: AbstractModel) -> str:
+    names = [f"{type(method).__name__}()" for method in applicable_methods(option, market, model)]
+    return f"Methods that can: {', '.join(names)}." if names else "No method can."

@@ -1,0 +1,1 @@
+"""Pricing algorithms: one per file, or per folder where a family shares parts."""

@@ -1,0 +1,53 @@
+"""Finite differences: one factor for a constant volatility, two for a stochastic one."""
+
+from types import ModuleType
+
+from jax import Array
+
+from jaxprice.contracts import Asian, Option
+from jaxprice.market import Market
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.methods.finite_difference import one_factor, two_factor
+from jaxprice.methods.finite_difference.settings import GridSettings
+from jaxprice.models import AbstractModel, AbstractStochasticVolModel
+from jaxprice.results import Solution
+
+
+class FiniteDifference(GridSettings, AbstractMethod):
+    """Grids for European, Bermudan and American options, with curves and dividends.
+
+    Attributes:
+        scheme: `"crank_nicolson"`, `"implicit"` or `"explicit"`.
+        time_steps: The number of steps up to maturity.
+        space_steps: The number of steps in the spot.
+        variance_steps: The number of steps in the variance, under stochastic volatility.
+    """
+
+    def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
+        if isinstance(option, Asian):
+            return "Asian options"
+        if market.has_stochastic_rate:
+            return "a stochastic rate"
+        if model.constant_vol is None and not isinstance(model, AbstractStochasticVolModel):
+            return f"the {type(model).__name__} model"
+        return _grid(model).obstacle(self, option, market, model)
+
+    def solve(
+        self, option: Option, market: Market, model: AbstractModel, key: Array | None
+    ) -> Solution:
+        return _grid(model).solve(self, option, market, model)
+
+    def boundary(
+        self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None
+    ) -> tuple[Array, Array, Array]:
+        return _grid(model).boundary(self, option, market, model, times)
+
+    def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
+        return _grid(model).shared_fields(self, option, market, model)
+
+    def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
+        return _grid(model).chunk_size(self, option, market, model)
+
+
+def _grid(model: AbstractModel) -> ModuleType:
+    return two_factor if model.constant_vol is None else one_factor

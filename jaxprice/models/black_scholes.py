@@ -1,0 +1,26 @@
+"""Black and Scholes's lognormal spot."""
+
+import equinox as eqx
+from jax import Array
+
+from jaxprice.fields import Parameter
+from jaxprice.models.base import AbstractLevyModel
+
+VOL = Parameter(low=0.0, bounds=(1e-3, 5.0), starts=(0.1, 0.5))
+
+
+class BlackScholes(AbstractLevyModel):
+    """A constant volatility.
+
+    Attributes:
+        vol: The volatility per square root of a year.
+    """
+
+    vol: Array = eqx.field(converter=VOL)
+
+    @property
+    def constant_vol(self) -> Array:
+        return self.vol
+
+    def exponent(self, u: Array) -> Array:
+        return -0.5 * (self.vol * u) ** 2

@@ -1,0 +1,21 @@
+"""Heston's characteristic function."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.numerics.special import expm1_ratio, log1p_ratio
+
+
+def heston_log_characteristic(
+    u: Array, time: Array, v0: Array, kappa: Array, theta: Array, xi: Array, rho: Array
+) -> Array:
+    """The branch-safe form, arranged never to divide by xi, so that it holds down to xi = 0."""
+    kappa = kappa + 1e-15
+    quadratic = u * (u + 1j)
+    damping = kappa - 1j * rho * xi * u
+    root = jnp.sqrt(damping**2 + xi**2 * quadratic)
+    span = time * expm1_ratio(-root * time)
+    limit = -quadratic / (damping + root)
+    bend = xi**2 * limit * span / 2
+    from_today = -v0 * quadratic * span / (2 * (1 + bend))
+    return from_today + kappa * theta * limit * (time - span * log1p_ratio(bend))

@@ -1,0 +1,135 @@
+"""The verb `greeks`: a method's own price, differentiated in forward mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.batching import over_batch
+from jaxprice.contracts import Option
+from jaxprice.dispatch import check_arguments, choose_method
+from jaxprice.fields import replace, sanitize
+from jaxprice.market import Market
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.mixing import mix_expiries
+from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.results import Greeks
+from jaxprice.tiles import final_status, solve_tile, with_status
+
+
+def greeks(
+    option: Option,
+    market: Market,
+    model: AbstractModel | PerExpiry,
+    method: AbstractMethod | None = None,
+    *,
+    key: Array | None = None,
+    second_order: bool = False,
+) -> Greeks:
+    """The price and its derivatives for each contract.
+
+    Args:
+        option: What is paid, and when.
+        market: The spot, rates and dividends.
+        model: How the spot moves.
+        method: The algorithm; by default the best deterministic one.
+        key: A `jax.random.key`, for `MonteCarlo`.
+        second_order: Whether to add vanna and volga.
+    """
+    check_arguments(option, market, model, method)
+    return _greeks(option, market, model, method, key, second_order)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _greeks(
+    option: Option,
+    market: Market,
+    model: AbstractModel | PerExpiry,
+    method: AbstractMethod | None,
+    key: Array | None,
+    second_order: bool,
+) -> Greeks:
+    chosen = choose_method(option, market, model, method, key)
+    if isinstance(model, PerExpiry):
+        return mix_expiries(
+            lambda m: _greeks(option, market, m, chosen, key, second_order), option, market, model
+        )
+
+    def kernel(tile: tuple[Option, Market, AbstractModel], key: Array | None) -> Greeks:
+        clean, valid = sanitize(tile)
+        found = _tile_greeks(chosen, *clean, key, second_order)
+        return with_status(found, final_status(found.status, valid, found.price, found.delta))
+
+    inputs = (option, market, model)
+    return over_batch(
+        kernel,
+        inputs,
+        key,
+        chunk_size=chosen.chunk_size(*inputs),
+        shared=chosen.shared_fields(*inputs),
+    )
+
+
+def _tile_greeks(
+    method: AbstractMethod,
+    option: Option,
+    market: Market,
+    model: AbstractModel,
+    key: Array | None,
+    second_order: bool,
+) -> Greeks:
+    zero = jnp.zeros(())
+    parameters, structure = jax.tree.flatten(model)
+
+    def moved(shifts: Array) -> tuple[Array, Array]:
+        elapsed, rate, dividend_yield, *by_parameter = shifts
+        shifted = [value + shift for value, shift in zip(parameters, by_parameter, strict=True)]
+        solution = solve_tile(
+            method,
+            option.after(elapsed),
+            market.after(elapsed).shifted(rate, dividend_yield),
+            jax.tree.unflatten(structure, shifted),
+            key,
+        )
+        return solution.value, solution.status
+
+    def at(spot_shift: Array, dynamics: Any = model) -> Array:
+        spot = market.spot + spot_shift
+        return solve_tile(method, option, replace(market, spot=spot), dynamics, key).value
+
+    # The spot has a pass of its own, because most methods solve without it and only read off at it.
+    origin = jnp.zeros(3 + len(parameters))
+    value, slopes, status = jax.vmap(
+        lambda direction: jax.jvp(moved, (origin,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(origin.size))
+    theta, rho, dividend_rho, *by_parameter = slopes
+    delta, gamma = jax.jvp(_derivative(at), (zero,), (jnp.ones(()),))
+
+    vanna = volga = None
+    if model.with_vol_shifted(zero) is None:
+        vega = jnp.full_like(value, jnp.nan)
+        if second_order:
+            vanna = volga = vega
+    else:
+        movements = jax.tree.leaves(_derivative(model.with_vol_shifted)(zero))
+        pairs = zip(movements, by_parameter, strict=True)
+        vega = sum((jnp.where(move == 0, 0.0, move * slope) for move, slope in pairs), zero)
+        if second_order:
+
+            def vega_at(shifts: Array) -> Array:
+                return _derivative(lambda v: at(shifts[0], model.with_vol_shifted(v)))(shifts[1])
+
+            vanna, volga = jnp.moveaxis(jax.jacfwd(vega_at)(jnp.zeros(2)), -1, 0)
+
+    by_field = jax.tree.unflatten(structure, by_parameter)
+    return Greeks(
+        value, delta, gamma, theta, vega, rho, dividend_rho, status, by_field, vanna, volga
+    )
+
+
+def _derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
