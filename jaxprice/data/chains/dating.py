@@ -1,0 +1,123 @@
+"""When the quotes were taken: from a column, a heading, the last trade or the days left."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from jaxprice.data.cells.dates import parse_stamps
+from jaxprice.data.cells.numbers import matches
+from jaxprice.data.chains.exchanges import Exchange
+from jaxprice.data.chains.rows import Rows
+from jaxprice.data.notes import Notes, flag, listing, show
+
+_CLOCK = r"(?i)\d\d?:\d\d[\d:.]* ?[a-z ]*"
+
+
+def quote_times(rows: Rows, exchange: Exchange, notes: Notes) -> np.ndarray:
+    """The exchange's local time of each quote: midnight for a bare date, NaT if unknown."""
+    frame, table, columns = rows.frame, rows.table, rows.columns
+    lines = table.body.index.to_numpy()
+    to_quotes = np.searchsorted(lines, frame["line"].to_numpy())
+
+    def read(cells: pd.Series, dayfirst: bool | None) -> np.ndarray:
+        codes, stamps = parse_stamps(cells, dayfirst)
+        local = [stamp and _in_session(stamp, exchange, notes) for stamp in stamps]
+        return pd.DatetimeIndex(local).to_numpy("datetime64[s]")[codes][to_quotes]
+
+    def column(meaning: str) -> np.ndarray:
+        return read(table.body[columns[meaning]], table.dayfirst(columns[meaning]))
+
+    def clock_only(meaning: str) -> bool:
+        return meaning in columns and matches(table.body[columns[meaning]], _CLOCK).any()
+
+    if "quote_date" in columns:
+        if clock_only("time"):
+            position = columns["quote_date"]
+            joined = table.body[position] + " " + table.body[columns["time"]]
+            dates, timed = column("quote_date"), read(joined, table.dayfirst(position))
+        else:
+            dates = column("quote_date")
+            timed = column("time") if "time" in columns else dates
+        return np.where(timed.astype("datetime64[D]") == dates, timed, dates)
+
+    if "time" in columns and not clock_only("time"):
+        stamps = column("time")
+        days = stamps.astype("datetime64[D]")
+        contracts = frame[["underlying", "root", "kind", "strike", "expiry"]].assign(day=days)
+        repeats = contracts.drop_duplicates().drop(columns="day").duplicated().any()
+        if repeats or len(np.unique(days)) == 1:
+            return stamps
+        return _latest(stamps, f"time in {show(table.header[columns['time']])}", notes)
+
+    counted = _from_days_left(frame)
+    if (
+        counted is not None
+        and "days" not in columns
+        and rows.headings.get("days", lines) is not None
+    ):
+        notes.add("The quote date is the expiry less the days left, which the headings give.")
+        return counted
+    if (stated := rows.headings.get("date", lines)) is not None:
+        notes.add(f"The quote date comes from the title: {listing(stated.unique(), 3)}.")
+        return read(stated, table.dayfirst())
+    # Where today's trades show only a time, the latest date in the column is not today's.
+    if "last_trade" in columns and not clock_only("last_trade"):
+        return _latest(column("last_trade"), "trade", notes)
+    if counted is not None:
+        notes.add("The quote date is the expiry less the time left, which the file gives.")
+        return counted
+    if (stated := rows.headings.get("saved", lines)) is not None:
+        notes.warn(
+            f"The only date in the file is that of its export, {show(stated.iloc[0])}. If the "
+            f"quotes are older, give their date with {flag('date')}."
+        )
+        return read(stated, table.dayfirst())
+    return np.full(len(frame), "NaT", "datetime64[s]")
+
+
+def on_trading_days(stamps: np.ndarray, exchange: Exchange, notes: Notes) -> np.ndarray:
+    """Move a time on a weekend or a holiday to the end of the last trading day."""
+    codes, days = pd.factorize(stamps.astype("datetime64[D]"))
+    days = days.astype("datetime64[D]").tolist()
+    sessions = [exchange.last_session(day) for day in days]
+    moved = [(day, last) for day, last in zip(days, sessions, strict=True) if day != last]
+    for day, last in moved[:3]:
+        notes.add(f"{day:%A} {day} was no trading day, so the quotes are dated {last:%A} {last}.")
+    if len(moved) > 3:
+        notes.add(f"So were {len(moved) - 3:,} more dates moved to the last trading day.")
+    targets = np.array([*sessions, None], "datetime64[D]")[codes]
+    closed = targets + np.timedelta64(86_399, "s")
+    return np.where(targets == stamps.astype("datetime64[D]"), stamps, closed)
+
+
+def _in_session(stamp: dt.datetime, exchange: Exchange, notes: Notes) -> dt.datetime:
+    """Local time, except that a download before dawn holds the quotes of the day before."""
+    local = exchange.local(stamp)
+    if stamp.tzinfo and exchange.known and exchange.code != "24/7" and local.time() != dt.time():
+        early = local.hour < 10 and local.hour + local.minute / 60 < exchange.hours(local.date())[0]
+        if early and stamp.time() != dt.time():
+            notes.add("Quotes timed before the open are dated on the trading day before.")
+            return dt.datetime.combine(local.date() - dt.timedelta(1), dt.time(23, 59, 59))
+    return local
+
+
+def _latest(stamps: np.ndarray, what: str, notes: Notes) -> np.ndarray:
+    if np.isnat(stamps).all():
+        return stamps
+    latest = np.nanmax(stamps)
+    notes.add(
+        f"The file has no quote date, so that of the latest {what} is used: "
+        f"{latest.astype('datetime64[D]')}. {flag('date')} overrides it."
+    )
+    return np.full_like(stamps, latest)
+
+
+def _from_days_left(frame: pd.DataFrame) -> np.ndarray | None:
+    """The date on which most rows agree, counting back from their expiries."""
+    left = np.floor(frame["days"] + 1e-6).fillna((frame["years"] * 365).round())
+    usable = frame["expiry"].notna() & left.between(0, 20_000)
+    dates = frame["expiry"][usable] - pd.to_timedelta(left[usable], unit="D")
+    if not len(dates) or dates.value_counts().iloc[0] <= len(dates) / 2:
+        return None
+    return np.full(len(frame), dates.mode().to_numpy("datetime64[s]")[0])

@@ -1,0 +1,183 @@
+"""Market sense for one underlying on one date: its prices, its spot and each quote's status."""
+
+import numpy as np
+import pandas as pd
+
+from jaxprice.data.chains.exchanges import ticker
+from jaxprice.data.notes import Notes, count, flag, listing
+
+Fields = dict[str, np.ndarray]
+
+# The first reason that applies is a row's status.
+REASONS = {
+    "invalid_row": "more fields than the header",
+    "invalid_type": "neither a call nor a put",
+    "invalid_strike": "no positive strike",
+    "invalid_expiry": "no readable expiry",
+    "invalid_date": "no readable quote date",
+    "symbol_mismatch": "the symbol and the columns disagree",
+    "mini": "a smaller contract",
+    "adjusted": "a non-standard deliverable",
+    "other_exercise": "another exercise style than the rest",
+    "duplicate": "the contract is quoted on another row",
+    "expired": "no time left",
+    "invalid_price": "a negative or unreadable price",
+    "no_quote": "no price",
+    "no_bid": "a zero or missing bid",
+    "no_ask": "a zero or missing ask",
+    "crossed": "a bid above the ask",
+}
+
+
+def choose_prices(rows: Fields, notes: Notes) -> Fields:
+    """Set `mid` from the bid and the ask, or else from the best single price. Returns the flags."""
+    bid, ask, mid = rows["bid"], rows["ask"], rows["mid"]
+    has_bid, has_ask = bid > 0, ask > 0
+    single = "mid" if (mid > 0).any() else "last"
+    if not (has_bid & has_ask).any() and (rows[single] > 0).any():
+        if np.isfinite(bid).any() or np.isfinite(ask).any():
+            notes.warn(f"No quote has both a bid and an ask, so the {single} prices are used.")
+        elif single == "last":
+            notes.add("There are no bids and asks, so the file's one price stands for the mid.")
+        rows["mid"] = rows[single]
+        rows["spread"] = np.zeros(len(mid), bool)
+        return {"invalid_price": rows[f"bad_{single}"], "no_quote": ~(rows["mid"] > 0)}
+
+    only_mid = np.isnan(bid) & np.isnan(ask) & (mid > 0)
+    rows["mid"] = np.where(only_mid, mid, bid / 2 + ask / 2)
+    rows["spread"] = ~only_mid
+    return {
+        "invalid_price": rows["bad_quote"],
+        "no_quote": ~has_bid & ~has_ask & ~only_mid,
+        "no_bid": ~has_bid & has_ask,
+        "no_ask": has_bid & ~has_ask,
+        "crossed": bid > ask,
+    }
+
+
+def rescale_strikes(rows: Fields, spot: float | None, notes: Notes) -> None:
+    """Divide strikes by 1,000 where the spot, or put-call parity, shows them to be thousandths."""
+    strikes = rows["strike"][rows["strike"] > 0]
+    if not len(strikes) or strikes.min() < 500 or (strikes % 1).any():
+        return
+    if spot is not None:
+        thousandths = 200 < np.median(strikes) / spot < 5000
+    else:
+        # Across strikes a deep option's price moves one for one, so some price is about as large
+        # as the span of the strikes. In thousandths none comes near.
+        prices = rows["mid"][rows["mid"] > 0]
+        both = len(set(rows["kind"][rows["mid"] > 0].tolist()) - {0}) == 2
+        round_strikes = not (strikes % 10).any() and (both or np.median(strikes) > 100_000)
+        thousandths = round_strikes and len(prices) > 0 and prices.max() < 0.002 * np.ptp(strikes)
+        thousandths = thousandths and _steepest(rows) < 0.002
+    if thousandths:
+        rows["strike"] = rows["strike"] / 1000
+        notes.add("Strikes are in thousandths, to judge by the prices, and were divided by 1,000.")
+
+
+def _steepest(rows: Fields) -> float:
+    """The largest change of price per unit of strike, from end to end of an expiry."""
+    frame = pd.DataFrame({name: rows[name] for name in ("kind", "expiry", "strike", "mid")})
+    groups = frame[frame["mid"] > 0].groupby(["kind", "expiry"], dropna=False)[["strike", "mid"]]
+    spans = groups.max() - groups.min()
+    return float((spans["mid"] / spans["strike"]).replace(np.inf, np.nan).median())
+
+
+def file_spot(rows: Fields, notes: Notes) -> float | None:
+    """The spot that the file states, at the time of its latest quotes."""
+    known = rows["spot"] > 0
+    if not known.any():
+        return None
+    stamps = rows["stamp"][known]
+    latest = stamps == stamps.max() if rows["snapshots"].any() else slice(None)
+    spots = np.sort(rows["spot"][known][latest] if np.any(latest) else rows["spot"][known])
+    spot = float(spots[(len(spots) - 1) // 2])
+    if spots[-1] > 1.005 * spots[0]:
+        notes.warn(
+            f"The file's spot varies from {spots[0]:g} to {spots[-1]:g}. The median, {spot:g}, is "
+            f"used for every quote; {flag('spot')} overrides it."
+        )
+    else:
+        notes.add(f"The spot, {spot:g}, comes from the file.")
+    return spot
+
+
+def check_spot(rows: Fields, usable: np.ndarray, spot: float, notes: Notes) -> None:
+    """Warn where the quotes contradict the spot."""
+    strike, kind = rows["strike"][usable], rows["kind"][usable]
+    if len(strike) and not strike.min() / 20 < spot < strike.max() * 20:
+        notes.warn(
+            f"The spot, {spot:g}, is far from the strikes, {strike.min():g} to {strike.max():g}. "
+            f"Check their units, or give {flag('spot')}."
+        )
+        return
+    # An American option in the money cannot be offered below what exercise pays.
+    ask = np.where(rows["spread"], rows["ask"], rows["mid"])[usable]
+    near = rows["maturity"][usable] <= max(0.1, rows["maturity"][usable].min(initial=np.inf))
+    near &= rows["exercise"][usable] == "american"
+    for sign in (1, -1):
+        payoff = sign * (spot - strike)
+        deep = near & (kind == sign) & (payoff > 0.03 * spot)
+        short = (payoff - ask)[deep] > 0.002 * spot
+        if short.sum() >= max(3, len(short) / 2):
+            suggested = np.median((strike + sign * rows["mid"][usable])[deep][short])
+            notes.warn(
+                f"The spot, {spot:g}, is doubtful: {short.sum()} of {len(short)} near "
+                f"{'calls' if sign > 0 else 'puts'} in the money are offered below their exercise "
+                f"value. They suggest about {suggested:.5g}; give it with {flag('spot')}."
+            )
+
+
+def contract_flags(rows: Fields, underlying: str, notes: Notes) -> Fields:
+    """Mini and adjusted contracts, which deliver something other than the usual shares."""
+    codes, roots = pd.factorize(rows["root"])
+    marked = [root != standard_root(root) and ticker(root) != ticker(underlying) for root in roots]
+    marked = np.array(marked, bool)[codes]
+    sevens = np.array([root.endswith("7") for root in roots], bool)[codes]
+
+    sized = rows["size"] != ""
+    sizes = pd.Series(rows["size"][sized]).value_counts()
+    usual = next((size for size in ("100", "REGULAR") if size in sizes), None)
+    odd = sized & (rows["size"] != (usual or sizes.index[0])) if len(sizes) else sized
+    if usual is None:
+        odd &= ~np.isin(rows["size"], sizes.index[sizes > 0.2 * sizes.sum()])
+    mini = (marked & sevens) | (odd & rows["mini"])
+    if marked.any():
+        notes.add(f"Non-standard roots: {listing(pd.unique(rows['root'][marked]))}.")
+    return {"mini": mini, "adjusted": marked | odd | rows["nonstandard"]}
+
+
+def standard_root(root: str) -> str:
+    """A US root without the digit that marks an adjusted, mini or flexible contract."""
+    letters = root.strip("0123456789")
+    return letters if len(letters) == len(root) - 1 and letters.isalpha() else root
+
+
+def duplicates(rows: Fields, flawed: np.ndarray, void: np.ndarray) -> np.ndarray:
+    """Of the rows for one contract, keep the composite, the latest, a sound one, or the first.
+
+    Args:
+        rows: The quotes.
+        flawed: Rows whose prices cannot be used.
+        void: Rows that are out for other reasons, and so compete with none.
+    """
+    stamps = np.where(np.isnat(rows["stamp"]), 0, rows["stamp"].astype("int64"))
+    order = np.lexsort((flawed, -stamps, rows["venue"] != ""))
+    order = order[~void[order]]
+    keys = pd.DataFrame(
+        {name: rows[name][order] for name in ("root", "kind", "strike", "maturity")}
+    )
+    repeated = np.zeros(len(void), bool)
+    repeated[order] = keys.duplicated().to_numpy()
+    return repeated
+
+
+def statuses(flags: Fields, notes: Notes) -> np.ndarray:
+    """Each row's first reason not to be used, or `ok`."""
+    names = [name for name in REASONS if name in flags]
+    codes = np.select([flags[name] for name in names], range(len(names)), len(names))
+    totals = np.bincount(codes, minlength=len(names) + 1)
+    found = [f"{n:,} {name} ({REASONS[name]})" for name, n in zip(names, totals, strict=False) if n]
+    rest = f" Flagged: {', '.join(found)}." if found else ""
+    notes.add(f"{totals[-1]:,} of {count(len(codes), 'quote')} can be used.{rest}")
+    return np.array([*names, "ok"], object)[codes]

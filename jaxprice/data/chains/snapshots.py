@@ -1,0 +1,315 @@
+"""Split a file into screened tables, one per underlying and date. Nothing here needs JAX."""
+
+import datetime as dt
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxprice.data.cells.dates import calendar_day, given_stamp
+from jaxprice.data.cells.headers import squash
+from jaxprice.data.chains import screening
+from jaxprice.data.chains.clock import Clock, counts_trading_days
+from jaxprice.data.chains.dating import on_trading_days, quote_times
+from jaxprice.data.chains.exchanges import (
+    INDEX_CALENDARS,
+    INDEX_OF_ROOT,
+    NEW_YORK,
+    Exchange,
+    named_exchange,
+    ticker,
+)
+from jaxprice.data.chains.layout import find_sides, header_score
+from jaxprice.data.chains.maturities import maturities
+from jaxprice.data.chains.rows import Rows, read_rows
+from jaxprice.data.files.grid import Spelling
+from jaxprice.data.files.sources import Source, file_name
+from jaxprice.data.notes import Notes, count, flag, listing, show
+from jaxprice.data.tables import find_table
+from jaxprice.errors import InputError
+
+Day = str | dt.date | np.datetime64
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller says about a chain. See `read_chain` for each field."""
+
+    spot: float | None = None
+    date: Day | None = None
+    underlying: str | None = None
+    expiry: Day | None = None
+    exercise: str | None = None
+    columns: Mapping[str, str] | None = None
+    day_count: str = "act/365"
+    calendar: str | None = None
+    spelling: Spelling = Spelling()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The screened quotes of one underlying on one date, and what the file says of the market."""
+
+    table: pd.DataFrame
+    fields: screening.Fields
+    underlying: str
+    clock: Clock | None
+    spot: float | None
+    exercise: str
+    notes: Notes
+
+    @property
+    def date(self) -> dt.date | None:
+        return self.clock.date if self.clock else None
+
+
+class Snapshots:
+    """A parsed file. Iterating screens one underlying and date at a time, in the file's order."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self._request, self._notes = request, Notes()
+        self._trading = counts_trading_days(request.day_count)
+        if str(request.exercise).lower() not in ("none", "american", "european"):
+            raise InputError(
+                f"{flag('exercise')} is american or european, not {show(request.exercise)}."
+            )
+        table = find_table(source, request.spelling, header_score(request.columns), self._notes)
+        rows = read_rows(table, find_sides(table, request.columns))
+        frame = rows.frame
+        frame["underlying"] = self._underlyings(frame, file_name(source))
+        self._exchange = self._find_exchange(rows)
+        frame["stamp"] = self._stamps(rows)
+        self._check_complete(frame, file_name(source))
+        frame = self._select_expiry(self._select_date(self._select_underlying(frame)))
+
+        self._fields = {name: frame[name].to_numpy() for name in frame}
+        keys = pd.DataFrame({"name": frame["underlying"], "day": frame["stamp"].dt.normalize()})
+        groups = keys.groupby(["name", "day"], sort=False, dropna=False).ngroup().to_numpy()
+        order = np.argsort(groups, kind="stable")
+        self._groups = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+        self.underlyings: list[str] = keys["name"].unique().tolist()
+        self.dates = [day.date() for day in keys["day"].dropna().unique()]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        for group in self._groups:
+            yield self._screen({name: values[group] for name, values in self._fields.items()})
+
+    def _underlyings(self, frame: pd.DataFrame, name_of_file: str) -> pd.Series:
+        """Name each row's underlying by its column, its root, the caller or the file's name."""
+        stated = (
+            frame["underlying"]
+            .str.upper()
+            .where(frame["underlying"].str.isalnum(), frame["underlying"])
+        )
+        names = stated.where(stated != "", frame["root"])
+        if (frame["root"] == "").all():  # Some files put the root where the underlying belongs.
+            present = set(names.unique().tolist())
+            roots = [
+                n
+                for n in present
+                if n in INDEX_OF_ROOT or screening.standard_root(n) in present - {n}
+            ]
+            indices = [INDEX_OF_ROOT[root] for root in roots if root in INDEX_OF_ROOT]
+            frame["root"] = names.where(names.isin(roots + indices), "")
+        from_root = names == frame["root"]
+        standard = {
+            n: INDEX_OF_ROOT.get(n) or screening.standard_root(n) for n in names[from_root].unique()
+        }
+        names = names.mask(from_root, names.map(standard))
+        known = names[names != ""].unique()
+        if len(known):
+            return names.mask(names == "", known[0]) if len(known) == 1 else names
+        name = self._request.underlying
+        indices = [w for w in re.split(r"[\W_]+", name_of_file.upper()) if w in INDEX_CALENDARS]
+        if name is None and indices:
+            name = indices[0]
+            self._notes.add(f"The underlying is {name}, to judge by the file's name.")
+        return pd.Series(str(name or ""), index=frame.index, dtype="str")
+
+    def _find_exchange(self, rows: Rows) -> Exchange:
+        if self._request.calendar is not None:
+            return named_exchange(self._request.calendar)
+        codes = {code for code in rows.frame["calendar"].unique().tolist() if code}
+        names = rows.frame["underlying"].unique().tolist()
+        codes = codes or {INDEX_CALENDARS.get(ticker(name), "") for name in names}
+        if codes == {""} and "ltp" in map(squash, rows.table.header):
+            codes = {"XBOM"}  # "Last traded price" is abbreviated so only in India.
+        if NEW_YORK in codes:
+            return Exchange(NEW_YORK, known=True)
+        return (
+            Exchange(codes.pop(), known=True) if len(codes) == 1 and "" not in codes else Exchange()
+        )
+
+    def _stamps(self, rows: Rows) -> np.ndarray:
+        # A date from the caller makes any guess needless, but a column may hold several dates.
+        if self._request.date is None or rows.columns.keys() & {"quote_date", "time"}:
+            stamps = quote_times(rows, self._exchange, self._notes)
+        else:
+            try:
+                stamps = quote_times(rows, self._exchange, Notes())
+            except InputError:
+                stamps = np.full(len(rows.frame), "NaT", "datetime64[s]")
+        stamps = on_trading_days(stamps, self._exchange, self._notes)
+        known = stamps[~np.isnat(stamps)]
+        if len(np.unique(known.astype("datetime64[D]"))) == 1:
+            return np.where(np.isnat(stamps), known.min(), stamps)
+        return stamps
+
+    def _check_complete(self, frame: pd.DataFrame, name_of_file: str) -> None:
+        timed = frame["years"].notna().any() or frame["days"].notna().any()
+        has_expiry = frame["expiry"].notna().any() or self._request.expiry is not None
+        has_date = frame["stamp"].notna().any() or self._request.date is not None
+        missing = {} if has_date or (timed and not has_expiry) else {"date": "quote date"}
+        missing |= {} if has_expiry or timed else {"expiry": "expiry"}
+        if missing:
+            pattern = r"\d{4}-\d\d-\d\d|\d\d-\w{2,3}-\d{4}|20\d{6}"
+            hints = re.findall(pattern, name_of_file)
+            raise InputError(
+                f"The file has no {' and no '.join(missing.values())}. Give "
+                f"{' and '.join(map(flag, missing))} as YYYY-MM-DD, or name a column with "
+                f"{flag('columns')}." + (f" The file's name has {listing(hints)}." if hints else "")
+            )
+
+    def _select_underlying(self, frame: pd.DataFrame) -> pd.DataFrame:
+        wanted = self._request.underlying
+        if wanted is None:
+            return frame
+        for column in ("underlying", "root"):
+            names = [n for n in frame[column].unique().tolist() if ticker(n) == ticker(str(wanted))]
+            chosen = frame[column].isin(names)
+            if column == "root" and names and screening.standard_root(names[0]) == names[0]:
+                chosen = frame["underlying"].isin(frame["underlying"][chosen].unique())
+            elif column == "root":  # Asked for by name, an adjusted root is a chain of its own.
+                frame = frame.assign(underlying=frame["underlying"].mask(chosen, frame["root"]))
+            if chosen.any():
+                return self._keep(frame, chosen, "underlyings")
+        raise InputError(
+            f"{flag('underlying')} is {show(wanted)}, but the file holds "
+            f"{listing(frame['underlying'].unique(), 40)}."
+        )
+
+    def _select_date(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._request.date is None:
+            return frame
+        given = given_stamp(self._request.date, "date", self._request.spelling.dayfirst)
+        local = np.array([self._exchange.local(given)], "datetime64[s]")
+        stamp = pd.Timestamp(on_trading_days(local, self._exchange, self._notes)[0])
+        days = frame["stamp"].dt.normalize()
+        held = [day.date() for day in days.dropna().unique()]
+        if stamp.date() in held:
+            frame = self._keep(frame, days == stamp.normalize(), "dates")
+            if given.time() == dt.time():
+                return frame
+        elif len(held) > 1:
+            raise InputError(
+                f"{flag('date')} is {stamp.date()}, but the file holds {listing(held)}."
+            )
+        elif held:
+            self._notes.add(f"The date given, {stamp.date()}, replaces the file's {held[0]}.")
+        return frame.assign(stamp=np.full(len(frame), stamp.to_datetime64(), "datetime64[s]"))
+
+    def _select_expiry(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._request.expiry is None:
+            return frame
+        given = given_stamp(self._request.expiry, "expiry", self._request.spelling.dayfirst)
+        day = np.datetime64(calendar_day(given))
+        if frame["expiry"].isna().all():
+            if max(frame["days"].nunique(), frame["years"].nunique()) > 1:
+                raise InputError(f"{flag('expiry')} cannot choose among times given without dates.")
+            return frame.assign(expiry=np.full(len(frame), day, "datetime64[s]"))
+        expiries = frame["expiry"].to_numpy("datetime64[D]")
+        chosen = (expiries == day) | (np.busday_offset(expiries, 0, roll="backward") == day)
+        if not chosen.any():
+            held = listing(np.unique(expiries[~np.isnat(expiries)]), 40)
+            raise InputError(f"{flag('expiry')} is {day}, but the file holds {held}.")
+        return self._keep(frame, pd.Series(chosen, index=frame.index), "expiries")
+
+    def _keep(self, frame: pd.DataFrame, chosen: pd.Series, others: str) -> pd.DataFrame:
+        if not chosen.all():
+            self._notes.add(f"Left out {count(int((~chosen).sum()), 'quote')} of other {others}.")
+        return frame[chosen]
+
+    def _screen(self, rows: screening.Fields) -> Snapshot:
+        notes, underlying = Notes(self._notes), str(rows["underlying"][0])
+        stamp = rows["stamp"][0].astype("datetime64[s]").item()
+        clock = stamp and Clock(stamp.date(), self._exchange, self._trading)
+        if self._trading and (clock is None or np.isnat(rows["expiry"]).all()) and not self.dates:
+            raise InputError(f"{flag('day_count')} trading/252 needs a quote date and expiries.")
+        if self._trading:
+            notes.add(
+                f"Time is trading days over 252, on the {self._exchange.code} calendar; "
+                f"{flag('calendar')} chooses another."
+            )
+        if clock and np.isnat(rows["expiry"]).all() and np.isnan(rows["years"]).all():
+            days = np.where(np.abs(rows["days"]) < 20_000, rows["days"], np.nan)
+            if not (days % 1 > 0).any():
+                rows["expiry"] = np.datetime64(clock.date) + days.astype("timedelta64[D]")
+
+        prices = screening.choose_prices(rows, notes)
+        contracts = pd.DataFrame({name: rows[name] for name in ("kind", "strike", "expiry")})
+        rows["snapshots"] = contracts.duplicated().to_numpy()
+        spot = self._request.spot or screening.file_spot(rows, notes)
+        screening.rescale_strikes(rows, spot, notes)
+        rows["maturity"] = maturities(rows, clock, spot, notes)
+        exercise = self._exercise(rows, underlying, notes)
+        undated = clock is None and bool(self.dates)
+        void = screening.contract_flags(rows, underlying, notes) | {
+            "invalid_row": rows["shifted"],
+            "invalid_type": rows["kind"] == 0,
+            "invalid_strike": ~(rows["strike"] > 0),
+            "invalid_expiry": np.isnan(rows["maturity"]) & (not undated),
+            "invalid_date": np.full(len(contracts), undated),
+            "symbol_mismatch": rows["mismatch"],
+            "other_exercise": rows["exercise"] != exercise,
+        }
+        flawed, out = (np.any(list(flags.values()), axis=0) for flags in (prices, void))
+        flags = {
+            "duplicate": screening.duplicates(rows, flawed, out),
+            "expired": rows["maturity"] <= 0,
+        }
+        status = screening.statuses(void | flags | prices, notes)
+        if spot is not None:
+            screening.check_spot(rows, status == "ok", spot, notes)
+        return Snapshot(_table(rows, status), rows, underlying, clock, spot, exercise, notes)
+
+    def _exercise(self, rows: screening.Fields, underlying: str, notes: Notes) -> str:
+        """Choose the chain's style, and give it to the rows that state none."""
+        stated = rows["exercise"] != ""
+        home = INDEX_CALENDARS.get(ticker(underlying))
+        if self._request.exercise is not None:
+            style, stated = self._request.exercise.lower(), np.zeros_like(stated)
+        elif stated.any():
+            style = str(pd.Series(rows["exercise"][stated]).mode()[0])
+        else:
+            # DAX and BTC are also the tickers of funds in New York, whose options are American.
+            abroad = home != NEW_YORK and (rows["calendar"] == NEW_YORK).any()
+            european = (home and not abroad) or self._exchange.code == "XBOM"
+            style = "european" if european else "american"
+            reason = "as on this index or exchange" if european else "since the file does not say"
+            notes.add(f"Exercise is {style.title()}, {reason}; {flag('exercise')} overrides it.")
+        rows["exercise"] = np.where(stated, rows["exercise"], style)
+        return style
+
+
+def _table(rows: screening.Fields, status: np.ndarray) -> pd.DataFrame:
+    quoted = rows["vendor_iv"][rows["vendor_iv"] > 0]
+    in_percent = len(quoted) and np.median(quoted) > 5
+    return pd.DataFrame(
+        {
+            "underlying": rows["underlying"],
+            "quote_date": rows["stamp"].astype("datetime64[D]"),
+            "expiry": rows["expiry"].astype("datetime64[D]"),
+            "type": np.array(["", "call", "put"], object)[rows["kind"]],
+            **{name: rows[name] for name in ("strike", "bid", "ask", "mid", "maturity")},
+            **{name: rows[name] for name in ("exercise", "symbol", "last", "volume")},
+            "open_interest": rows["open_interest"],
+            "vendor_iv": rows["vendor_iv"] / (100 if in_percent else 1),
+            "line": rows["line"],
+            "status": status,
+        }
+    )

@@ -1,0 +1,48 @@
+"""The sentences that tell a user what a reader guessed, and the wording of its requests."""
+
+import logging
+from collections.abc import Iterable
+
+_log = logging.getLogger("jaxprice.data")
+
+
+class Notes(list[str]):
+    """Guesses and assumptions in the order they were made, each once."""
+
+    def add(self, sentence: str) -> None:
+        """Record a guess or an assumption."""
+        if sentence not in self:
+            self.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Record a doubt, and log it for callers who never read the notes."""
+        if f"Warning: {sentence}" not in self:
+            self.append(f"Warning: {sentence}")
+            _log.warning(sentence)
+
+
+def flag(keyword: str) -> str:
+    """Name a setting both ways, since one message serves the library and the command line."""
+    if keyword == "columns":
+        return "--column (columns=)"
+    if keyword == "dayfirst":
+        return "--dayfirst or --monthfirst (dayfirst=True or False)"
+    return f"--{keyword.replace('_', '-')} ({keyword}=)"
+
+
+def show(value: object) -> str:
+    """Quote text from a file: short, and with no control character left to reach a terminal."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(values: Iterable[object], limit: int = 8) -> str:
+    """Join the first few values and count the rest."""
+    items = [show(value)[1:-1] for value in values]
+    rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    """Write `1 row` or `2 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

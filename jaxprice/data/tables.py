@@ -1,0 +1,318 @@
+"""Find the table in a file: its header, its rows, and how it spells numbers and dates."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxprice.data.cells import dates, numbers
+from jaxprice.data.cells.headers import Vocabulary, squash
+from jaxprice.data.files.grid import EmptyTableError, Grid, Spelling
+from jaxprice.data.files.sources import Source, load
+from jaxprice.data.notes import Notes, count, flag, listing, show
+from jaxprice.errors import InputError
+
+HeaderScore = Callable[[Sequence[str]], float]
+
+_SEARCHED_ROWS = 200
+_TOTAL = r"(?i)(?:grand |sub)?(?:totals?|totale|totaal|sum|summe|gesamt|合计|合計)\b.{0,20}|#.* .*"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The text cells under a header, indexed by line number, and the lines above it."""
+
+    header: list[str]
+    body: pd.DataFrame
+    titles: pd.DataFrame
+    grid: Grid
+    spelling: Spelling
+    notes: Notes
+    evidence: list[bool] = field(default_factory=list)  # That days come first, from elsewhere.
+
+    def sample(self, position: int, size: int = 60) -> pd.Series:
+        """Cells from all along a column that are not missing."""
+        column = self.body[position]
+        for step in (len(column) // size + 1, 1):
+            cells = column.iloc[::step]
+            cells = cells[~numbers.is_missing(cells)]
+            if len(cells) >= 5:
+                break
+        return cells.iloc[:: len(cells) // size + 1]  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def holds_numbers(self, position: int) -> bool:
+        """Whether a column is mostly numbers."""
+        cells = self.sample(position)
+        return numbers.looks_numeric(cells).sum() > len(cells) / 2
+
+    def holds_dates(self, position: int) -> bool:
+        """Whether a column is mostly dates."""
+        cells = self.sample(position)
+        return sum(map(dates.is_date, cells)) > len(cells) / 2
+
+    def numbers(self, position: int) -> np.ndarray:
+        """A column as floats."""
+        column, given = self.body[position], self.spelling.decimal
+        return numbers.parse_numbers(column, given or self.decimal, strict=given is not None)
+
+    def days(self, position: int) -> np.ndarray:
+        """A column as calendar days."""
+        return dates.parse_days(self.body[position], self.dayfirst(position))
+
+    def dayfirst(self, position: int | None = None) -> bool | None:
+        """The order of day and month, by the column's own dates, the caller or other dates."""
+        given = self.spelling.dayfirst
+        shown = None if position is None else dates.day_order(self._slashed(position))
+        if shown is None and given is not None:
+            return given
+        if shown is None:
+            shown = self.evidence[0] if self.evidence else self._day_order
+        if shown is not None and position is not None and self._slashed(position):
+            first, second = ("day", "month") if shown else ("month", "day")
+            self.notes.add(f"Dates put the {first} before the {second}, as the file shows.")
+        return shown
+
+    def locate(
+        self, vocabulary: Vocabulary, columns: Mapping[str, str] | None = None
+    ) -> dict[str, int]:
+        """The best column for each meaning. `columns` overrides the guesses."""
+        given = {meaning: found[0] for meaning, found in self.mapped(columns, vocabulary).items()}
+        found = [
+            (match[1], position, match[0])
+            for position, name in enumerate(self.header)
+            if position not in given.values() and (match := vocabulary.look_up(name))
+        ]
+        return {meaning: position for _, position, meaning in sorted(found, reverse=True)} | given
+
+    def mapped(
+        self, columns: Mapping[str, str] | None, vocabulary: Vocabulary, prefixes: str = ""
+    ) -> dict[str, list[int]]:
+        """Check the caller's mapping of meanings to names, and find the columns that it names."""
+        known = [f"{prefix}{m}" for prefix in ["", *prefixes.split()] for m in vocabulary.meanings]
+        positions = {}
+        for meaning, name in (columns or {}).items():
+            if meaning not in known and name in known:
+                meaning, name = name, meaning  # Written as for DataFrame.rename.
+            if meaning not in known:
+                raise InputError(
+                    f"{flag('columns')} maps a meaning to a column's name, and {show(meaning)} is "
+                    f"not one of the meanings: {', '.join(vocabulary.meanings)}."
+                )
+            for form in (str, squash):
+                found = [i for i, cell in enumerate(self.header) if form(cell) == form(str(name))]
+                if found:
+                    positions[meaning] = found
+                    break
+            else:
+                raise InputError(f"There is no column {show(name)}. {self.describe()}")
+        return positions
+
+    def describe(self) -> str:
+        """A sentence that lists the columns, for a refusal."""
+        return f"The columns are: {listing(filter(None, self.header), 25)}."
+
+    def keep(self, rows: np.ndarray, what: str) -> "Table":
+        """Keep some rows, and note the lines of the others."""
+        if rows.all():
+            return self
+        lines = self.body.index[~rows]
+        self.notes.add(f"Skipped {count(len(lines), 'line')} with no {what}: {listing(lines)}.")
+        return replace(self, body=self.body[rows])
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark that the numbers show, or else the one that the format implies."""
+        for step in (len(self.body) // 200 + 1, len(self.body) // 20_000 + 1):
+            rows = self.body.iloc[::step]
+            if shown := numbers.decimal_mark(rows[position] for position in rows):
+                if shown == ",":
+                    self.notes.add("Numbers have a decimal comma.")
+                return shown
+        return self.grid.decimal
+
+    @cached_property
+    def _day_order(self) -> bool | None:
+        titles = [m[0] for cell in self.titles.to_numpy().flat for m in dates.dates_in(cell)]
+        columns = [text for position in self.body for text in self._slashed(position)]
+        return dates.day_order(titles + columns)
+
+    def _slashed(self, position: int) -> list[str]:
+        column = self.body[position]
+        found = column[column.str.match(r"(?:[A-Za-z]+,? )?\d\d?[-/ ]\d\d?[-/ ]\d\d")]
+        return found.str.replace(r"[ T]\d\d?:.*", "", regex=True).unique().tolist()
+
+
+def find_table(source: Source, spelling: Spelling, score: HeaderScore, notes: Notes) -> Table:
+    """Read a source and take as its header the first of the rows that score highest."""
+    grids = [grid for grid in load(source, spelling, notes) if grid.cells.size]
+    found = [entry for grid in grids if (entry := _best_header(grid, score))]
+    if not found:
+        raise EmptyTableError("The file is empty: it has no header and no rows.")
+    best, line, grid = max(found, key=lambda entry: (entry[0], len(entry[2].cells)))
+    if len(found) > 1:
+        rivals = [other.sheet for value, _, other in found if value >= best and other is not grid]
+        if rivals and best > 0:
+            raise InputError(
+                f"Several sheets hold such a table: {listing([grid.sheet, *rivals])}. "
+                f"Choose one with {flag('sheet')}."
+            )
+        notes.add(f"Read the sheet {show(grid.sheet)}; {flag('sheet')} chooses another.")
+
+    cells = grid.cells
+    filled = (cells != "").to_numpy(bool)
+    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    cells.columns = range(cells.shape[1])
+    header = [re.sub(r"\s+", " ", name) for name in cells.loc[line]]
+    titles, body = cells[cells.index < line], cells[cells.index > line]
+    if len(titles):
+        notes.add(f"The header is on line {line}.")
+    body = _without_repeated_headers(body, list(cells.loc[line]), notes)
+    table = Table(header, body, titles, grid, spelling, notes)
+    if len(body):
+        table = table.keep(~numbers.matches(body[0], _TOTAL), "data, only a total or a comment")
+    if not len(table.body):
+        raise EmptyTableError(f"The file has a header but no rows. {table.describe()}")
+    return table
+
+
+def known_names(vocabulary: Vocabulary, columns: Mapping[str, str] | None = None) -> HeaderScore:
+    """Score a row by how many different meanings its cells name."""
+    given = {squash(str(name)) for pair in (columns or {}).items() for name in pair}
+
+    def score(row: Sequence[str]) -> float:
+        names = {cell for cell in row if cell}
+        meanings = {squash(n) if squash(n) in given else vocabulary.meaning(n) for n in names}
+        return len(meanings - {None})
+
+    return score
+
+
+def read_table(
+    source: Source,
+    *,
+    expect: Iterable[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read any table: CSV and its relatives, xlsx, Parquet, JSON or a DataFrame.
+
+    Title lines, repeated headers and empty rows are left out. In a column of numbers, `5%` is
+    0.05, a mark for a missing value is NaN, and an unreadable cell keeps its text.
+
+    Args:
+        source: A path, `"-"` for standard input, an open file or a DataFrame.
+        expect: Column names that help to tell the header from the lines above it.
+        dayfirst: Accepted as by the other readers. Dates stay text here.
+        decimal: `"."` or `","`, where the numbers do not show which is the decimal mark.
+        encoding: The text encoding, where it is not detected correctly.
+        sheet: The worksheet, where a workbook has several tables.
+
+    Returns:
+        The rows under their own headers, indexed by line number. `attrs["notes"]` lists what
+        was guessed.
+    """
+    notes = Notes()
+    score = known_names(Vocabulary(dict.fromkeys(expect, "")))
+    table = find_table(source, Spelling(dayfirst, decimal, encoding, sheet), score, notes)
+    check_width(table)
+    columns = []
+    for position in table.body:
+        text = table.body[position]
+        missing = numbers.is_missing(text)
+        # A leading zero or a very long run of digits is an identifier, which a float would spoil.
+        if numbers.matches(text, r"0\d+|\d{16,}").any() or not table.holds_numbers(position):
+            columns.append(text.mask(missing if missing.all() else text == ""))
+            continue
+        values = pd.Series(table.numbers(position), index=text.index)
+        unreadable = values.isna() & ~missing
+        if unreadable.any():
+            values = values.astype(object).mask(unreadable, text)
+        elif numbers.matches(text, r"-?\d+").all():
+            values = values.astype("int64")
+        columns.append(values)
+    frame = pd.concat(columns, axis=1)
+    frame.columns = [name or f"column_{i + 1}" for i, name in enumerate(table.header)]
+    frame.index.name = "line"
+    frame.attrs["notes"] = tuple(notes)
+    return frame
+
+
+def overflowing(table: Table) -> np.ndarray:
+    """Which rows have cells beyond the header's last name, and so may be shifted."""
+    named = [position for position, name in enumerate(table.header) if name]
+    return (table.body.iloc[:, max(named, default=0) + 1 :] != "").to_numpy(bool).any(axis=1)
+
+
+def check_width(table: Table) -> None:
+    """Refuse a table in which a separator has split a value."""
+    extra = overflowing(table)
+    if extra.any() and table.grid.sheet is None and not table.grid.headed:
+        raise InputError(
+            f"Line {table.body.index[extra.argmax()]:,} has more fields than the header. A value "
+            "may hold the separator without quotation marks, as in 1,234.5 or 12,5."
+        )
+
+
+def _best_header(grid: Grid, score: HeaderScore) -> tuple[float, int, Grid] | None:
+    top = grid.cells.iloc[: _SEARCHED_ROWS * 5]
+    top = top[(top != "").any(axis=1)].iloc[:_SEARCHED_ROWS]
+    if not len(top):
+        return None
+    rows = top.to_numpy()
+    filled = rows != ""
+    wordy = np.array([[cell[:1].isalpha() or not _has_digit(cell) for cell in row] for row in rows])
+    names = (wordy & filled).sum(axis=1)
+    candidates = np.flatnonzero(names > filled.sum(axis=1) / 2).tolist()
+    candidates = sorted({0, *candidates, *range(min(len(rows), 12))})
+    scores = [score(rows[position].tolist()) for position in candidates]
+    if max(scores) > 0:
+        return max(scores), top.index[candidates[int(np.argmax(scores))]], grid
+    wide = names > 0.5 * np.median(filled.sum(axis=1)[-20:])
+    return 0, top.index[0 if grid.headed else wide.argmax()], grid
+
+
+def _has_digit(cell: str) -> bool:
+    return re.search(r"\d", cell) is not None
+
+
+def _without_repeated_headers(body: pd.DataFrame, header: list[str], notes: Notes) -> pd.DataFrame:
+    """Drop later headers. Rows under one with another order of columns are put in this order."""
+    names = [name for name in header if name]
+    spellings = list({form(name) for name in names for form in (str, str.lower, str.upper)})
+    hits = np.sum([body[position].isin(spellings).to_numpy() for position in body], axis=0)
+    starts = np.flatnonzero(hits > max(len(names) / 2, len(names) > 1))
+    if not len(starts):
+        return body
+    notes.add(f"The header repeats {count(len(starts), 'time')}.")
+    orders, layouts = np.zeros(len(body), int), {tuple(_numbered(header)): 0}
+    repeats = body.iloc[starts].to_numpy()
+    for start, stop, row in zip(starts, [*starts[1:], len(body)], repeats, strict=True):
+        orders[start:stop] = layouts.setdefault(tuple(_numbered(row)), len(layouts))
+        orders[start] = -1
+    if len(layouts) > 50:
+        raise InputError("The header repeats with too many different sets of columns.")
+    blocks = [body[orders == 0]]
+    for layout, order in list(layouts.items())[1:]:
+        block = body[orders == order]
+        moved = {
+            position: block[layout.index(key)] if key in layout else block[0].str.slice(0, 0)
+            for position, key in enumerate(_numbered(header))
+        }
+        # A heading between blocks belongs to no column, so it stays where it is.
+        heading = (block != "").sum(axis=1) == 1
+        blocks += [pd.DataFrame(moved)[~heading], block[heading]]
+    return pd.concat(blocks).sort_index()
+
+
+def _numbered(names: Iterable[str]) -> list[tuple[str, int]]:
+    seen: dict[str, int] = {}
+    keys = []
+    for name in map(str.lower, names):
+        seen[name] = seen.get(name, 0) + 1
+        keys.append((name, seen[name]))
+    return keys
