@@ -13,9 +13,10 @@ def heston_log_characteristic(
     kappa = kappa + 1e-15
     quadratic = u * (u + 1j)
     damping = kappa - 1j * rho * xi * u
-    root = jnp.sqrt(damping**2 + xi**2 * quadratic)
+    # damping^2 + xi^2 quadratic, expanded so that its u^2 terms do not cancel at rho = +-1.
+    root = jnp.sqrt(kappa**2 + xi * u * (1j * (xi - 2 * kappa * rho) + xi * (1 - rho**2) * u))
     span = time * expm1_ratio(-root * time)
-    limit = -quadratic / (damping + root)
+    limit = -quadratic / jnp.where(quadratic == 0, 1.0, damping + root)
     bend = xi**2 * limit * span / 2
     from_today = -v0 * quadratic * span / (2 * (1 + bend))
     return from_today + kappa * theta * limit * (time - span * log1p_ratio(bend))
