@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxprice.data.cells.dates import calendar_day, given_stamp, is_date
+from jaxprice.data.cells.dates import calendar_day, given_stamp
 from jaxprice.data.cells.headers import Vocabulary
 from jaxprice.data.cells.numbers import is_missing, parse_numbers
 from jaxprice.data.chains.clock import Clock
@@ -33,7 +33,6 @@ _COLUMNS = Vocabulary(
     },
     decoration="usd eur gbp pershare",
 )
-_NO_HEADER = "The dividends have no header. Add a first line: ex_date,amount"
 
 
 def read_dividends(
@@ -80,13 +79,8 @@ class DividendFile:
         self._dated = self._proportional = self._adjusted = False
         try:
             table = find_table(source, spelling, known_names(_COLUMNS), self._notes)
-        except EmptyTableError as error:
-            # A lone row with no header is a dividend, not an empty schedule.
-            if any(letter.isdigit() for letter in str(error)):
-                raise InputError(_NO_HEADER) from None
+        except EmptyTableError:
             return
-        if any(map(is_date, table.header)):
-            raise InputError(_NO_HEADER)
         check_width(table)
         columns = table.locate(_COLUMNS)
         if "ex_date" not in columns and table.holds_dates(columns.get("time", 0)):
@@ -103,7 +97,7 @@ class DividendFile:
         amounts = parse_numbers(cells, spelling.decimal or table.decimal)
         when = table.days(columns["ex_date"]) if self._dated else table.numbers(columns["time"])
         # A price history has a row for every day. A schedule has no row to spare.
-        blank = is_missing(cells) & (is_missing(cells).mean() > 0.5)
+        blank = is_missing(cells) & (0.5 < is_missing(cells).mean() < 1)
         worded = np.isnan(amounts) & pd.isna(when)
         broken = (pd.isna(when) | ~(amounts >= 0)) & ~blank & ~worded
         if broken.any() or worded.all():
@@ -153,7 +147,9 @@ class DividendFile:
             notes.warn("The dividends file repeats a row. The dividend is counted once.")
         totals = paid.drop_duplicates(["when", "amount"]).groupby("when")["amount"].sum()
         times, amounts = totals.index.to_numpy(), totals.to_numpy(float)
-        if self._dated and len(times):
+        if not len(times):
+            times = np.zeros(0)
+        elif self._dated:
             if clock is None:
                 raise InputError(f"The dividends have dates, so {flag('date')} is needed.")
             days, amounts = self._ahead(

@@ -102,21 +102,7 @@ def read_history(
 
 def _one_underlying(table: Table, wanted: str | None, columns: Mapping[str, str] | None) -> Table:
     """Choose among tickers, given in a column or in a second row of the header."""
-    header, tickers = list(table.header), [""] * len(table.header)
-    first = table.body.iloc[0].tolist()
-    if squash(first[0]) in ("ticker", "symbol", "symbols", "") and not any(
-        c[:1].isdigit() and c.replace(".", "").isdigit() for c in first
-    ):
-        tickers = ["", *first[1:]]
-    elif len(table.titles) and squash(table.titles.iloc[-1, 0]) == "ticker":
-        tickers = ["", *table.titles.iloc[-1].tolist()[1:]]
-    for position, name in enumerate(header):
-        parts = name.split(" | ")
-        if len(parts) == 2 and any(map(_COLUMNS.meaning, parts)):
-            flipped = not _COLUMNS.meaning(parts[0]) or (
-                parts[0].isupper() and not parts[1].isupper()
-            )
-            header[position], tickers[position] = parts[::-1] if flipped else parts
+    header, tickers = _names_and_tickers(table)
     table = replace(table, header=header)
     position = None if any(tickers) else table.locate(_COLUMNS, columns).get("underlying")
     held = tickers if position is None else table.body[position].unique().tolist()
@@ -137,6 +123,24 @@ def _one_underlying(table: Table, wanted: str | None, columns: Mapping[str, str]
     return replace(table, header=kept)
 
 
+def _names_and_tickers(table: Table) -> tuple[list[str], list[str]]:
+    """The two levels of yfinance's header, which come as two lines or as a DataFrame's pairs."""
+    names, tickers = list(table.header), [""] * len(table.header)
+    for row in (table.body.iloc[0], *(row for _, row in table.titles.iloc[-1:].iterrows())):
+        labels = [i for i, cell in enumerate(row) if squash(cell) in ("ticker", "symbols")]
+        if labels:
+            prices = [i not in labels and _COLUMNS.meaning(name) for i, name in enumerate(names)]
+            tickers = [cell if price else "" for cell, price in zip(row, prices, strict=True)]
+    for position, name in enumerate(names):
+        first, _, second = name.partition(" | ")
+        # C and V are tickers as well as names of columns, but tickers are in capitals.
+        if _COLUMNS.meaning(first) and second and (second.isupper() or not first.isupper()):
+            names[position], tickers[position] = first, second
+        elif _COLUMNS.meaning(second):
+            names[position], tickers[position] = second, first
+    return names, tickers
+
+
 def _price_columns(table: Table, columns: Mapping[str, str] | None) -> dict[str, int]:
     found = table.locate(_COLUMNS, columns)
     found.pop("underlying", None)
@@ -144,9 +148,9 @@ def _price_columns(table: Table, columns: Mapping[str, str] | None) -> dict[str,
         found.pop("adj_close", None)
     if "date" not in found or not table.holds_dates(found["date"]):
         # yfinance heads its dates with "Price".
-        dated = [
-            i for i in table.body if table.holds_dates(i) and not (i and table.holds_numbers(i))
-        ]
+        dated = [i for i in table.body if table.holds_dates(i)]
+        counted = [0] if 0 in dated and squash(table.header[0]) in ("", "price") else []
+        dated = [i for i in dated if not table.holds_numbers(i)] or counted
         if not dated:
             raise InputError(
                 f"Found no column of dates. {table.describe()} Name it with {flag('columns')}, as "

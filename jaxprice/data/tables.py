@@ -141,6 +141,7 @@ class Table:
 
     def _slashed(self, position: int) -> list[str]:
         column = self.body[position]
+        column = column[column.str.contains(r"[0-9][-/ ][0-9]")].drop_duplicates()
         found = column[column.str.match(r"(?:[A-Za-z]+,? )?\d\d?[-/ ]\d\d?[-/ ]\d\d")]
         return found.str.replace(r"[ T]\d\d?:.*", "", regex=True).unique().tolist()
 
@@ -167,6 +168,8 @@ def find_table(source: Source, spelling: Spelling, score: HeaderScore, notes: No
     cells.columns = range(cells.shape[1])
     header = [re.sub(r"\s+", " ", name) for name in cells.loc[line]]
     titles, body = cells[cells.index < line], cells[cells.index > line]
+    if not best and any(len(name) > 7 and dates.is_date(name) for name in header):
+        raise InputError(f"The file has no header: line {line} holds data. Add the columns' names.")
     if len(titles):
         notes.add(f"The header is on line {line}.")
     body = _without_repeated_headers(body, list(cells.loc[line]), notes)
@@ -174,7 +177,9 @@ def find_table(source: Source, spelling: Spelling, score: HeaderScore, notes: No
     if len(body):
         table = table.keep(~numbers.matches(body[0], _TOTAL), "data, only a total or a comment")
     if not len(table.body):
-        raise EmptyTableError(f"The file has a header but no rows. {table.describe()}")
+        # Only a header that is recognised shows that the table is empty, and not something else.
+        error = EmptyTableError if best else InputError
+        raise error(f"The file has a header but no rows. {table.describe()}")
     return table
 
 
@@ -220,12 +225,16 @@ def read_table(
     score = known_names(Vocabulary(dict.fromkeys(expect, "")))
     table = find_table(source, Spelling(dayfirst, decimal, encoding, sheet), score, notes)
     check_width(table)
+    numeric = [position for position in table.body if table.holds_numbers(position)]
+    first = table.body.iloc[0][numeric]
+    if len(numeric) > 1 and not first.str.contains(r"\d").any() and first.any():
+        table = table.keep(np.arange(len(table.body)) > 0, "numbers, only their units")
     columns = []
     for position in table.body:
         text = table.body[position]
         missing = numbers.is_missing(text)
         # A leading zero or a very long run of digits is an identifier, which a float would spoil.
-        if numbers.matches(text, r"0\d+|\d{16,}").any() or not table.holds_numbers(position):
+        if numbers.matches(text, r"0\d+|\d{16,}").any() or position not in numeric:
             columns.append(text.mask(missing if missing.all() else text == ""))
             continue
         values = pd.Series(table.numbers(position), index=text.index)

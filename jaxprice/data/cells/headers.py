@@ -26,6 +26,7 @@ class Vocabulary:
     Args:
         names: For each meaning, its names without spaces, separated by spaces.
         decoration: Words that can be dropped from either end of a name without changing it.
+            Of two names that differ only by these, the one with the earlier word is preferred.
     """
 
     def __init__(self, names: Mapping[str, str], decoration: str = "") -> None:
@@ -40,16 +41,16 @@ class Vocabulary:
         """The meaning of a column name and its rank, where lower is surer."""
         # A unit in brackets, or the suffix that pandas gives to a repeated name, says nothing.
         plain = re.sub(r"(?<=\S) ?[(\[（［].*[)\]）］]$|\.\d$|_[xy]$", "", name[:200])
-        candidates = list(dict.fromkeys([squash(name), squash(plain)]))
-        for dropped in range(4):
-            for candidate in candidates:
+        candidates = [(squash(name), 0), (squash(plain), 0)]
+        for _ in range(4):
+            for candidate, penalty in candidates:
                 if candidate in self._index:
                     meaning, rank = self._index[candidate]
-                    return meaning, rank + 100 * dropped
+                    return meaning, rank + penalty
             candidates = [
-                shorter
-                for candidate in candidates
-                for word in self._decoration
+                (shorter, penalty + 100 + place)
+                for candidate, penalty in dict.fromkeys(candidates)
+                for place, word in enumerate(self._decoration)
                 for shorter in (candidate.removeprefix(word), candidate.removesuffix(word))
                 if shorter != candidate
             ]

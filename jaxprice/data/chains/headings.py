@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -74,7 +75,7 @@ def _facts(cells: list[str], above: list[str], between: bool) -> Iterator[tuple[
             return
     yield from _dates(cells, above, text)
 
-    pairs = [*zip(filled, filled[1:], strict=False), *zip(above, cells, strict=False)]
+    pairs = [*pairwise(filled), *zip(above, cells, strict=False)]
     pairs += re.findall(r"([^\W\d][\w .]{0,30}?) ?[:=] *([^\s;|]+)", "; ".join(filled)[:500])
     for label, value in pairs:
         meaning, value = CHAIN.meaning(label), value.rstrip(",")
@@ -87,7 +88,9 @@ def _facts(cells: list[str], above: list[str], between: bool) -> Iterator[tuple[
         yield "underlying", named[1]
         if filled[1:] and re.fullmatch(_NUMBER, filled[1]):
             yield "spot", filled[1]
-    if (named := re.search(rf"(?i:quotes?|chain|options|index:)(?: for)? ({_TICKER})(?!\w)", text)) or (named := re.match(rf"({_TICKER}) (?i:option)", text)):
+    if (
+        named := re.search(rf"(?i:quotes?|chain|options|index:)(?: for)? ({_TICKER})(?!\w)", text)
+    ) or (named := re.match(rf"({_TICKER}) (?i:option)", text)):
         yield "underlying", named[1]
 
 

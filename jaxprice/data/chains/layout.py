@@ -1,5 +1,6 @@
 """Which column holds what. A name proposes a meaning, and the cells must bear it out."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from jaxprice.data.cells.dates import is_date
 from jaxprice.data.cells.headers import squash, words
 from jaxprice.data.cells.numbers import looks_numeric, parse_numbers
 from jaxprice.data.cells.symbols import KIND_WORDS, kind_of, parse_kinds, parse_symbols
-from jaxprice.data.chains.vocabulary import CHAIN, ONE_SIDED, PRICES
+from jaxprice.data.chains.vocabulary import CHAIN, DATE_HINTS, ONE_SIDED, PRICES
 from jaxprice.data.notes import flag, show
 from jaxprice.data.tables import HeaderScore, Table, overflowing
 from jaxprice.errors import InputError
@@ -155,6 +156,16 @@ def _by_content(table: Table, position: int, named: _Match | None) -> _Match | N
     def match(meaning: str, rank: int = rank) -> _Match:
         return _Match(rank, position, meaning, kind)
 
+    hint = next(
+        (
+            m
+            for m, pattern in DATE_HINTS.items()
+            if re.search(pattern, squash(table.header[position]))
+        ),
+        "",
+    )
+    if not meaning and hint and mostly([is_date(cell) and len(cell) > 7 for cell in cells]):
+        return match(hint)
     if not meaning and not cells.str.contains("[A-Za-z]|[^ -~]").any():
         return None
     numeric = mostly(looks_numeric(cells))
@@ -196,7 +207,11 @@ def _is_spot(table: Table, cells: pd.Series) -> bool:
     """A "price" that is the same at every strike, beside a bid, is the underlying's."""
     quoted = any(CHAIN.meaning(name) == "bid" for name in table.header)
     constant = len(cells) >= max(5, min(len(table.body), 60) // 2) and cells.nunique() == 1
-    return quoted and constant and parse_numbers(cells, table.decimal or ".")[0] > 1
+    strike = table.locate(CHAIN).get("strike")
+    if not (quoted and constant) or strike is None:
+        return False
+    price, strikes = (parse_numbers(c, table.decimal or ".") for c in (cells, table.sample(strike)))
+    return bool((strikes <= 1.2 * price[0]).any())
 
 
 def _mirrored(table: Table, found: dict[str, list[_Match]]) -> list[Side]:

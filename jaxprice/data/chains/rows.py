@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxprice.data.cells.dates import day_order, parse_days
 from jaxprice.data.cells.headers import squash
-from jaxprice.data.cells.numbers import is_missing, matches, parse_numbers
+from jaxprice.data.cells.numbers import distinct, is_missing, matches, parse_numbers
 from jaxprice.data.cells.symbols import parse_kinds, parse_symbols
 from jaxprice.data.chains.headings import Headings
 from jaxprice.data.chains.layout import Side, price_slope
@@ -54,6 +54,7 @@ def read_rows(table: Table, sides: list[Side]) -> Rows:
         else:
             symbols = parsed(position)[is_quote]
         frames.append(_read_side(quotes, side, symbols.reset_index(drop=True), headings))
+    frames.sort(key=lambda side: -side["kind"].sum())
     frame = pd.concat(frames).sort_values("line", kind="stable", ignore_index=True)
     return Rows(frame, quotes, sides[-1].columns | sides[0].columns, headings)
 
@@ -112,8 +113,12 @@ def _read_side(table: Table, side: Side, symbols: pd.DataFrame, headings: Headin
         return parse_numbers(text(meaning), table.spelling.decimal or table.decimal or ".")
 
     def name(meaning: str) -> pd.Series:
-        cells = text(meaning)
-        return cells.mask(is_missing(cells) & (cells != "NA"), "")
+        """Names that differ only by case, width or punctuation take their commonest spelling."""
+        codes, names = distinct(text(meaning))
+        names = names.mask(is_missing(names) & (names != "NA"), "")
+        keys = names.str.normalize("NFKC").str.upper().str.replace("[ ./-]", "", regex=True)
+        commonest = names.iloc[np.argsort(-np.bincount(codes), kind="stable")]
+        return commonest.groupby(keys).transform("first").sort_index().take(codes).set_axis(lines)
 
     fields = {meaning: number(meaning) for meaning in (*PRICES, *_EXTRAS, "strike", "spot")}
     fields |= {meaning: number(meaning) for meaning in ("days", "years", "rate", "dividend_yield")}
@@ -142,7 +147,7 @@ def _read_side(table: Table, side: Side, symbols: pd.DataFrame, headings: Headin
     root = symbols["root"].set_axis(lines)
     style = text("exercise").str.slice(0, 1).str.lower().map({"a": "american", "e": "european"})
     indian = matches(text("type"), "(?i)[CP]E")  # "Call European", as India writes it.
-    size = text("multiplier")
+    size = name("multiplier")
     fields |= {
         "line": lines,
         "underlying": name("underlying").array,

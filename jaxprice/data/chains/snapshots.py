@@ -24,6 +24,7 @@ from jaxprice.data.chains.exchanges import (
 from jaxprice.data.chains.layout import find_sides, header_score
 from jaxprice.data.chains.maturities import maturities
 from jaxprice.data.chains.rows import Rows, read_rows
+from jaxprice.data.chains.vocabulary import CHAIN
 from jaxprice.data.files.grid import Spelling
 from jaxprice.data.files.sources import Source, file_name
 from jaxprice.data.notes import Notes, count, flag, listing, show
@@ -81,7 +82,7 @@ class Snapshots:
         frame["underlying"] = self._underlyings(frame, file_name(source))
         self._exchange = self._find_exchange(rows)
         frame["stamp"] = self._stamps(rows)
-        self._check_complete(frame, file_name(source))
+        self._check_complete(rows, file_name(source))
         frame = self._select_expiry(self._select_date(self._select_underlying(frame)))
 
         self._fields = {name: frame[name].to_numpy() for name in frame}
@@ -160,9 +161,19 @@ class Snapshots:
             return np.where(np.isnat(stamps), known.min(), stamps)
         return stamps
 
-    def _check_complete(self, frame: pd.DataFrame, name_of_file: str) -> None:
+    def _check_complete(self, rows: Rows, name_of_file: str) -> None:
+        frame, table = rows.frame, rows.table
         timed = frame["years"].notna().any() or frame["days"].notna().any()
-        has_expiry = frame["expiry"].notna().any() or self._request.expiry is not None
+        has_expiry = frame["expiry"].notna().any()
+        position = table.locate(CHAIN).get("expiry")
+        if not (has_expiry or timed or position is None):
+            cells = table.sample(position)
+            if cells.nunique() > (self._request.expiry is not None):
+                raise InputError(
+                    f"The expiry {show(cells.iloc[0])} on line {cells.index[0]} is not a whole "
+                    f"date. Write it as YYYY-MM-DD or, if there is only one, give {flag('expiry')}."
+                )
+        has_expiry = has_expiry or self._request.expiry is not None
         has_date = frame["stamp"].notna().any() or self._request.date is not None
         missing = {} if has_date or (timed and not has_expiry) else {"date": "quote date"}
         missing |= {} if has_expiry or timed else {"expiry": "expiry"}

@@ -7,60 +7,63 @@ CHAIN = Vocabulary(
         "strike": """strikes strikeprice strikepr strkpric strk exerciseprice exercisepx k x
             basispreis ausübungspreis basis prixdexercice prixexercice preciodeejercicio
             precioejercicio ejercicio preçodeexercício preçoexercício prezzodiesercizio
-            prezzoesercizio uitoefenprijs lösenpris innløsningskurs 行权价 行权价格 执行价 执行价格
-            履約價 行使價 権利行使価格 행사가 행사가격 страйк""",
+            prezzoesercizio uitoefenprijs lösenpris innløsningskurs 行权价 行权价格 执行价
+            执行价格 履約價 行使價 権利行使価格 행사가 행사가격 страйк""",
         "expiry": """expiration expirationdate expirydate expdate exdate expiredate expirdate
             expirydt xprydt exp expire expires expir expirations maturitydate expirymonth
             expirationtimestamp expireunix lasttradedateorcontractmonth lasttradingday maturity
-            verfall verfallstag verfallsdatum verfalltag verfalldatum fälligkeit laufzeit échéance
-            datedéchéance datedexpiration maturité vencimiento fechadevencimiento fechavencimiento
-            vencimento datadevencimento scadenza datascadenza expiratie expiratiedatum afloopdatum
-            slutdag förfallodag 到期日 到期日期 満期日 限月 만기일 만기 экспирация датаэкспирации""",
+            verfall verfallstag verfallsdatum verfalltag verfalldatum fälligkeit laufzeit
+            échéance datedéchéance datedexpiration maturité vencimiento fechadevencimiento
+            fechavencimiento vencimento datadevencimento scadenza datascadenza expiratie
+            expiratiedatum afloopdatum slutdag förfallodag 到期日 到期日期 満期日 限月 만기일
+            만기 экспирация датаэкспирации""",
         "type": """optiontype cpflag callput putcall cp pc right optiontyp optntp opttype
-            contracttype kind callorput putorcall putcallind putcallindicator pcflag optionright
-            iscall side flag typ art optionstyp optionsart tipo sens soort 类型 期权类型 買賣權 種類
-            구분 тип""",
-        "bid": """bidprice bids b closebid bidclose buy geld geldkurs achat demande compra denaro
-            bied biedprijs biedkoers köp köpkurs 买价 买入价 买一价 買價 買気配 매수호가 спрос
-            покупка""",
-        "ask": """askprice asks offer asked a closeask askclose sell brief briefkurs vente offre
-            venta venda lettera laat laatprijs laatkoers sälj säljkurs 卖价 卖出价 卖一价 賣價 売気配
-            매도호가 предложение продажа""",
+            contracttype kind callorput putorcall putcallind putcallindicator pcflag
+            optionright iscall side flag typ art optionstyp optionsart tipo sens soort 类型
+            期权类型 買賣權 種類 구분 тип""",
+        "bid": """bidprice bids b bp closebid bidclose buy geld geldkurs achat demande compra
+            denaro bied biedprijs biedkoers köp köpkurs 买价 买入价 买一价 買價 買気配 매수호가
+            спрос покупка""",
+        "ask": """askprice asks offer asked a ap closeask askclose sell brief briefkurs vente
+            offre venta venda lettera laat laatprijs laatkoers sälj säljkurs 卖价 卖出价 卖一价
+            賣價 売気配 매도호가 предложение продажа""",
         "mid": "midpoint midprice midquote mark markprice mittelkurs mitte milieu medio",
         "last": """optionprice marketprice premium price settle settlement settlepr sttlmpric
-            dailysettlement lastprice lastsale ltp lasttradeprice lasttraded lasttrade latest close
-            closing clspric callprice putprice priorsettle letzter letzterkurs letzterpreis
-            abrechnungspreis schlusskurs kurs preis prämie dernier cours prix prime último precio
-            prima preço prêmio prezzo laatste senast 最新价 收盘价 结算价 成交價 終値 현재가 цена""",
+            dailysettlement lastprice lastsale ltp lasttradeprice lasttraded lasttrade latest
+            close closing clspric callprice putprice priorsettle letzter letzterkurs
+            letzterpreis abrechnungspreis schlusskurs kurs preis prämie dernier cours prix
+            prime último precio prima preço prêmio prezzo laatste senast 最新价 收盘价 结算价
+            成交價 終値 현재가 цена""",
         "spot": """spotprice underlyingprice underlyinglast underlyinglastprice underlyingclose
             underlyingspot underlyingvalue underlyingmid underlyingmark underlyingassetprice
-            undrlygpric undprice underlyingpx undpx ulprice activeunderlyingprice stockprice stkpx
-            stocklast stockclose stockpriceclose shareprice indexprice indexlevel assetprice s s0
-            currentprice underlyingcurrentprice underlierprice baselastprice regularmarketprice
-            quoteregularmarketprice unadjusted unadjustedclose unadjustedstockprice basiswertkurs
-            basiswertpreis kursbasiswert kursdesbasiswerts aktienkurs kassakurs courssousjacent
-            coursdusousjacent prixdusousjacent preciosubyacente preciodelsubyacente
-            prezzosottostante preçodoativo 标的价格 标的价 原資産価格""",
+            undrlygpric undprice underlyingpx undpx ulprice activeunderlyingprice stockprice
+            stkpx stocklast stockclose stockpriceclose shareprice indexprice indexlevel
+            assetprice s s0 currentprice underlyingcurrentprice underlierprice baselastprice
+            regularmarketprice quoteregularmarketprice unadjusted unadjustedclose
+            unadjustedstockprice basiswertkurs basiswertpreis kursbasiswert kursdesbasiswerts
+            aktienkurs kassakurs courssousjacent coursdusousjacent prixdusousjacent
+            preciosubyacente preciodelsubyacente prezzosottostante preçodoativo 标的价格 标的价
+            原資産価格""",
         "spot_bid": "underlyingbid stockbid",
         "spot_ask": "underlyingask stockask",
-        "underlying": """underlyingsymbol underlyingticker underlyingassetticker undsymbol underlier
-            ticker tckrsymb actsymbol stocksymbol basesymbol stock symbol sym underlyingasset asset
-            basiswert sousjacent subyacente sottostante ativo onderliggendewaarde underliggande
-            标的 标的代码 原資産 secid""",
+        "underlying": """underlyingsymbol underlyingticker underlyingassetticker undsymbol
+            underlier ticker tckrsymb actsymbol stocksymbol basesymbol stock symbol sym
+            underlyingasset asset basiswert sousjacent subyacente sottostante ativo
+            onderliggendewaarde underliggande 标的 标的代码 原資産 secid""",
         "root": "rootsymbol optionroot tradingclass classsymbol",
-        "contract": """contractsymbol optionsymbol contractid contractname
-            localsymbol tradingsymbol instrumentname occsymbol osi option calls puts ric name
-            description instrument security code identifier""",
-        "quote_date": """date tradedate datadate pricedate pricingdate valuationdate asofdate asof
-            tradingdate tradingday traddt snapshotdate businessdate observationdate currentdate
-            downloaddate fetchdate scrapedate today datum handelstag handelsdatum kursdatum stichtag
-            datedecotation fecha data 日期 交易日期 交易日 日付 일자 дата""",
+        "contract": """contractsymbol optionsymbol contractid contractname localsymbol
+            tradingsymbol instrumentname occsymbol osi option calls puts ric name description
+            instrument security code identifier""",
+        "quote_date": """date tradedate datadate pricedate pricingdate valuationdate asofdate
+            asof tradingdate tradingday traddt snapshotdate businessdate observationdate
+            currentdate downloaddate fetchdate scrapedate today datum handelstag handelsdatum
+            kursdatum stichtag datedecotation fecha data 日期 交易日期 交易日 日付 일자 дата""",
         "time": """quotetime quotedatetime quotetimestamp datetime timestamp quoteunixtime
             quotereadtime snapshottime snapshot tsevent tsrecv ts quotetimeinlong updated
             lastupdated updatedat fetchedat retrievedat zeit uhrzeit heure hora 时间""",
         "last_trade": "lasttradedate lasttradetime lasttradedatetime lastdate tradetime",
-        "days": """dte daystoexpiry daystoexpiration daystoexpire daystomaturity daystoexp daysleft
-            tdays dtm restlaufzeit""",
+        "days": """dte daystoexpiry daystoexpiration daystoexpire daystomaturity daystoexp
+            daysleft tdays dtm restlaufzeit""",
         "years": """t tau ttm tte yte tyears timetomaturity timetoexpiry timetoexpiration
             yearstoexpiry yearstomaturity timetoexpireyears maturityyears""",
         "exercise": "exercisestyle exercisetype style optionstyle ausübungsart",
@@ -76,6 +79,14 @@ CHAIN = Vocabulary(
     decoration="""price prices px option opt best nbbo lastquote latestquote quote details day
         greeks data cf eod 1545 00 1 usd eur gbp inr prix precio preço prezzo de""",
 )
+
+# Parts of a name that give a meaning to a column of dates, where the whole name is not known.
+DATE_HINTS = {
+    "": "div|earn|list|first|prev",
+    "expiry": "exp(?!ort)|matur",
+    "last_trade": "lasttrade|lastsale",
+    "time": "quote|snap|observ|captur|collect|fetch|scrap|download|retriev|extract|asof|valu|pric",
+}
 
 # In a file with calls and puts side by side, these belong to one side.
 ONE_SIDED = ("bid", "ask", "mid", "last", "contract", "volume", "open_interest", "vendor_iv")

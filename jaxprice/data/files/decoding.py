@@ -23,11 +23,13 @@ def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
-            if encoding:
+            if encoding not in (None, "utf-8-sig"):
                 raise
-            encoding = _code_page(data)
+            encoding = encoding or _code_page(data)
             text = data.decode(encoding, errors="replace")
-            notes.add(f"The file is not UTF-8. It was read as {encoding}; see {flag('encoding')}.")
+            notes.add(
+                f"The file is not valid UTF-8. It was read as {encoding}; see {flag('encoding')}."
+            )
     except LookupError:
         raise InputError(f"{flag('encoding')} names no known encoding: {encoding!r}.") from None
     except UnicodeError:
@@ -36,7 +38,8 @@ def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
         ) from None
     text = text.rstrip("\0\x1a").lstrip("\ufeff")
     if "\0" in text:
-        raise InputError("The file holds binary data, not a table of text.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"Line {line:,} holds a zero byte, so the file is binary or damaged.")
     return text
 
 
@@ -57,6 +60,9 @@ def _code_page(data: bytes) -> str:
 
     lines = [line for line in data[:200_000].splitlines() if not line.isascii()]
     sample = b"\n".join(lines[:50])
+    as_utf8 = sample.decode(errors="replace")
+    if 3 * as_utf8.count("\ufffd") < sum(not letter.isascii() for letter in as_utf8):
+        return "utf-8"  # With a stray byte.
     # Western text has its accents one at a time. Detectors often misjudge so little evidence.
     runs = bytes(byte >> 7 for byte in sample[:5000])
     if b"\1\1\1" not in runs:

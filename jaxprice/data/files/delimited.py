@@ -58,13 +58,31 @@ def _separator(text: str) -> str:
     sample = text[:30_000] + "\n" + text[30_000:][-30_000:]
     lines = [_QUOTED.sub("", line) for line in sample.split("\n") if line.strip()]
     shares = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in _NAMES}
-    best = max(shares.values())
-    if best > 0.25:
-        return next(mark for mark, share in shares.items() if share >= 0.7 * best)
+    if max(shares.values()) > 0.25:
+        # A mark inside the values, such as a decimal comma, is absent from the header.
+        scores = {
+            mark: share + _has_header(lines, mark) for mark, share in shares.items() if share > 0.25
+        }
+        return next(mark for mark, score in scores.items() if score > max(scores.values()) - 0.3)
     for spaces in ("  +", " +"):
-        if sum(bool(re.search(rf"\S{spaces}\S", line)) for line in lines) > 0.9 * len(lines):
+        gaps = [len(re.findall(spaces, line.strip())) for line in lines]
+        aligned = gaps and gaps[-1] and gaps.count(gaps[-1]) > 0.8 * len(gaps)
+        if aligned and _has_header(
+            [
+                re.sub(spaces, "\t", line.strip())
+                for line, n in zip(lines, gaps, strict=True)
+                if n == gaps[-1]
+            ],
+            "\t",
+        ):
             return spaces
     return ","
+
+
+def _has_header(lines: list[str], mark: str) -> bool:
+    typical = np.median([line.count(mark) for line in lines[-50:]])
+    rows = (line.split(mark) for line in lines[:200] if line.count(mark) >= max(typical * 0.7, 1))
+    return any(sum(not re.search(r"\d\d|\d$", cell) for cell in row) > len(row) / 2 for row in rows)
 
 
 def _measure(data: bytes, separator: str) -> tuple[int, int]:

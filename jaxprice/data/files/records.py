@@ -83,7 +83,13 @@ def _is_flat(node: Any, container: type) -> bool:
 def _holds_records(node: Any) -> bool:
     if isinstance(node, list):
         return any(isinstance(item, dict) or _holds_records(item) for item in node)
-    return isinstance(node, dict) and any(map(_holds_records, node.values()))
+    return isinstance(node, dict) and (_is_keyed(node) or any(map(_holds_records, node.values())))
+
+
+def _is_keyed(node: Record) -> bool:
+    """Whether an object lists records under their dates or their symbols."""
+    listed = (isinstance(value, dict) and re.search(r"\d{4}", key) for key, value in node.items())
+    return bool(node) and all(listed)
 
 
 def _records(node: Any, outer: Record) -> Iterator[Record]:
@@ -91,6 +97,9 @@ def _records(node: Any, outer: Record) -> Iterator[Record]:
     if isinstance(node, list):
         for item in node:
             yield from _records(item, outer)
+    elif isinstance(node, dict) and _is_keyed(node):
+        for key, item in node.items():
+            yield from _records({"key": key} | item, outer)
     elif isinstance(node, dict):
         if not outer and _is_flat(node, dict):
             yield node

@@ -10,7 +10,7 @@ import sys
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
@@ -43,7 +43,7 @@ def load(source: Source, spelling: Spelling, notes: Notes) -> list[Grid]:
     if isinstance(source, pd.Series):
         source = source.to_frame()
     elif isinstance(source, tuple) and hasattr(source, "calls") and hasattr(source, "puts"):
-        source = pd.concat([source.calls, source.puts], ignore_index=True)  # From yfinance.
+        source = _from_yfinance(source)
     if isinstance(source, pd.DataFrame):
         return [from_frame(source)]
 
@@ -67,6 +67,12 @@ def load(source: Source, spelling: Spelling, notes: Notes) -> list[Grid]:
     if re.match(r"\s*<(!doctype|html|\?xml|head|table)", text[:1000], re.IGNORECASE):
         raise InputError("The file is a web page or XML, not a table. Download it again as CSV.")
     return [from_frame(from_json(text)) if looks_like_json(text) else split_text(text, notes)]
+
+
+def _from_yfinance(options: Any) -> pd.DataFrame:
+    """Join the parts of the result of `Ticker.option_chain`."""
+    frame = pd.concat([options.calls, options.puts], ignore_index=True)
+    return frame.assign(spot=(getattr(options, "underlying", None) or {}).get("regularMarketPrice"))
 
 
 def _read(source: Source) -> bytes:
