@@ -1,0 +1,148 @@
+"""Where the nodes and the time steps go.
+
+Events cut the option's life into stages. Each stage has its own evenly spaced grid in the logarithm
+of the spot, just wide enough for what the spot can reach by the stage's end, so the grids close in
+on the spot as today draws near. The nodes move with the forward, which leaves pure diffusion.
+
+The plan is continuous in the volatility, and derivatives hold it fixed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.contracts import American, Vanilla
+from jaxprice.market import Market
+from jaxprice.methods.events import Events, events_after
+from jaxprice.methods.finite_difference.settings import GridSettings
+
+DEFAULT_SPACE_STEPS = 96
+
+# A grid reaches this many standard deviations each way.
+_DEVIATIONS = 4.8
+# A martingale gains a factor exp(x) with a chance of at most exp(-x), however high its volatility.
+_WIDEST_REACH = 13.0
+# Cash dividends can take the spot to zero. Below this share of it, values lie on a line.
+_LEAST_SPOT = 5e-3
+# The stage nearest today spans at most this share of the horizon.
+_CLOSE_UP = 1 / 16
+# That stage's grid is wider than it need be, so that few steps damp its shortest waves.
+_CLOSE_UP_WIDENING = 1.5
+_TIME_STEPS_PER_SPACE_STEP = {"crank_nicolson": 0.4, "implicit": 16.0}
+# The explicit scheme is of fourth order in space at a third of its longest stable step.
+_EXPLICIT_MARGIN = 3.0
+
+
+class Stage(NamedTuple):
+    """The stretch of time that ends at an event. A plan stacks them on a first axis.
+
+    Attributes:
+        event: The event at its end.
+        start: When it begins.
+        origin: The first node, as the logarithm of its ratio to the forward without dividends.
+        spacing: The step to the next node. Its sign makes the nodes run out of the money.
+        steps: The number of time steps. A fraction makes the last one short.
+    """
+
+    event: Events
+    start: Array
+    origin: Array
+    spacing: Array
+    steps: Array
+
+
+def space_steps(settings: GridSettings) -> int:
+    """The number of steps between the nodes of each grid."""
+    return settings.space_steps or DEFAULT_SPACE_STEPS
+
+
+def mesh_ratio(variance: Array, spacing: Array) -> Array:
+    """The weight of the second difference in a step over which the spot gains `variance`."""
+    return variance / (4 * spacing * jnp.sinh(spacing / 2))
+
+
+def plan_stages(
+    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array, margin: Array
+) -> tuple[Stage, Array]:
+    """The stages from `start` to expiry, and the fewest time steps that an explicit scheme needs.
+
+    `market.spot` is the spot at `start`. The values within `margin` of its logarithm will be good.
+    """
+    vol, life = lax.stop_gradient((vol, option.maturity - start))
+    carry = lax.stop_gradient(_carry(market, start, life))
+    horizon = _horizon(life, vol, carry) if isinstance(option, American) else life
+    pauses = [jnp.where(horizon < life, horizon, 0.0), _CLOSE_UP * horizon]
+    events = events_after(start, option, market, lax.stop_gradient(start) + jnp.stack(pauses))
+    starts = jnp.concatenate([start[None], events.time[:-1]])
+
+    count = space_steps(settings)
+    low, high = _extent(events, market, vol, start, margin)
+    spacing = -option.kind * (high - low) / count
+    origin = jnp.where(option.kind > 0, high, low)
+    # Today's spot is a node, also when the count is odd.
+    origin = origin.at[0].set(-(count // 2) * spacing[0])
+
+    length, elapsed = events.time - starts, events.time - start
+    stable = 2 * jnp.cosh(spacing / 2) * mesh_ratio(vol**2 * length, spacing)
+    scale = jnp.minimum(life, elapsed / _CLOSE_UP)
+    share = jnp.sqrt(length / jnp.where(scale > 0, scale, 1.0))
+    # Drift and discounting need steps of their own, even with no volatility at all.
+    steps = share * _difficulty(life, vol, carry) * count
+    if settings.scheme == "explicit":
+        steps = jnp.maximum(_EXPLICIT_MARGIN * stable, steps / 2)
+    else:
+        steps *= _TIME_STEPS_PER_SPACE_STEP[settings.scheme]
+    if settings.time_steps is not None:
+        least = stable if settings.scheme == "explicit" else jnp.zeros_like(stable)
+        spare = jnp.maximum(settings.time_steps - least.sum(0), 0.0)
+        # An unstable grid's value is withheld, so it is not worth its steps.
+        steps = jnp.where(
+            least.sum(0) > settings.time_steps, 0.0, least + spare * share / share.sum(0)
+        )
+    origin, spacing, steps, stable = lax.stop_gradient((origin, spacing, steps, stable))
+    needed = jnp.maximum(jnp.ceil(stable.sum(0)), 1).astype(jnp.int32)
+    return Stage(events, starts, origin, spacing, steps), needed
+
+
+def _carry(market: Market, start: Array, life: Array) -> Array:
+    """The rate and the yield, each averaged over the near and the whole life: shape (2, 2, B)."""
+    spans = jnp.stack([_CLOSE_UP * life, life]) + 1e-6
+    integrals = (market.rate_integral, market.yield_integral)
+    return jnp.stack([(total(start + spans) - total(start)) / spans for total in integrals])
+
+
+def _horizon(life: Array, vol: Array, carry: Array) -> Array:
+    """The time within which a spot near the exercise boundary meets it or leaves it for good."""
+    drift = jnp.abs(carry[0] - carry[1]).max(0) + vol**2 / 2
+    return jnp.clip(16 * (vol / (drift + 1e-6)) ** 2, 1e-4 * life, life)
+
+
+def _difficulty(life: Array, vol: Array, carry: Array) -> Array:
+    """How many times the steps of a short, calm contract this one needs."""
+    deviation = jnp.minimum(vol * jnp.sqrt(life), 3.0)
+    return 1 + deviation / 2 + jnp.minimum(2 * jnp.abs(carry).max((0, 1)) * life, 8.0)
+
+
+def _extent(
+    events: Events, market: Market, vol: Array, start: Array, margin: Array
+) -> tuple[Array, Array]:
+    """The lowest and the highest node of each stage."""
+    least_deviation = float(jnp.finfo(vol.dtype).eps) ** (1 / 3) / 4
+    deviation = jnp.sqrt(vol**2 * (events.time - start) + least_deviation**2)
+    reach = _DEVIATIONS * deviation.at[0].multiply(_CLOSE_UP_WIDENING)
+    reach = margin + reach * lax.rsqrt(1 + (reach / _WIDEST_REACH) ** 2)
+    if not market.has_cash_dividends:
+        kept = _sum_before(jnp.log1p(-events.fraction))
+        return kept - reach, kept + reach
+    paid = (
+        _sum_before(events.cash * market.growth(start) / market.growth(events.time)) / market.spot
+    )
+    fall = jnp.exp(-reach)
+    low = jnp.log(jnp.maximum(fall - paid, jnp.minimum(fall, _LEAST_SPOT)))
+    high = jnp.log(jnp.maximum(1 / fall - paid, _LEAST_SPOT))
+    return low, jnp.maximum(high, low + 2 * reach)
+
+
+def _sum_before(amounts: Array) -> Array:
+    return jnp.cumsum(amounts, axis=0) - amounts

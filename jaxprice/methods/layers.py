@@ -1,0 +1,113 @@
+"""An option's values across spots at one time, and what dividends and exercise do to them.
+
+Grids and trees share these steps. Nodes lie on the first axis and the batch on the last.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.numerics.uniform_grid import interpolate, kink_correction
+
+
+class Layer(NamedTuple):
+    """Values at spots that are evenly spaced in their logarithm.
+
+    Attributes:
+        values: The value at each node.
+        origin: The logarithm of the first node's ratio to some reference spot.
+        spacing: The step in that logarithm from node to node, of either sign.
+        ruined: The value once the spot is zero.
+    """
+
+    values: Array
+    origin: Array
+    spacing: Array
+    ruined: Array
+
+    @property
+    def logs(self) -> Array:
+        nodes = jnp.arange(self.values.shape[0], dtype=self.values.dtype)
+        return self.origin + nodes[:, None] * self.spacing
+
+    @property
+    def ratios(self) -> Array:
+        """Each node's spot over the reference spot."""
+        return jnp.exp(self.logs)
+
+    def at(self, ratios: Array) -> Array:
+        """The values at other spots. Beyond the nodes they lie on a line to the value at zero."""
+        last, own = self.values.shape[0] - 1, self.ratios
+        # A polynomial in the logarithm misses a line in the spot, so the steepest part goes first.
+        top = jnp.where(self.spacing > 0, self.values[-1] / own[-1], self.values[0] / own[0])
+        slope = lax.stop_gradient(top)
+        position = (jnp.log(jnp.where(ratios > 0, ratios, 1e-30)) - self.origin) / self.spacing
+        inside = interpolate(self.values - slope * own, position) + slope * ratios
+        chord = jnp.where(
+            position < 0,
+            (self.values[0] - self.ruined) / own[0],
+            (self.values[-1] - self.ruined) / own[-1],
+        )
+        outside = self.ruined + chord * jnp.where(ratios > 0, ratios, 0.0)
+        return jnp.where((position < 0) | (position > last), outside, inside)
+
+
+def before_dividend(after: Layer, nodes: Layer, cash: Array | None, fraction: Array) -> Layer:
+    """The values on `nodes` just before a drop. `cash` is in units of the reference spot."""
+    if cash is None:
+        return nodes._replace(values=after.at(nodes.ratios * (1 - fraction)))
+    left = nodes.ratios - cash
+    # The spot stops at zero, which puts a kink where the dividend takes all of it.
+    probe = lax.stop_gradient(jnp.maximum(cash * jnp.abs(nodes.spacing) / 2, 1e-4))
+    values = after.at(jnp.concatenate([left, probe[None]]))
+    slope = (values[-1] - after.ruined) / probe
+    return nodes._replace(values=values[:-1] + slope * kink_correction(left))
+
+
+def exercised(layer: Layer, payoff: Array, at_zero: Array, allowed: Array) -> Layer:
+    """The layer once the holder may take `payoff`, or `at_zero` if the spot is zero."""
+    gain = payoff - layer.values
+    best = jnp.where(gain > 0, payoff, layer.values) + kink_correction(gain)
+    return layer._replace(
+        values=jnp.where(allowed, best, layer.values),
+        ruined=jnp.where(allowed & (at_zero > layer.ruined), at_zero, layer.ruined),
+    )
+
+
+def is_exercised(value: Array, kind: Array, spot: Array, strike: Array) -> Array:
+    """Whether a value is no more than a positive payoff, to within rounding."""
+    gain = kind * (spot - strike)
+    return (gain > 0) & (value - gain <= 4 * jnp.finfo(value.dtype).eps * (spot + strike))
+
+
+def read_off(
+    layer: Layer, kind: Array, spot: Array, strike: Array, may_exercise: Array, *, convex: bool
+) -> Array:
+    """The value at the middle node, which is `spot`, with the delta and gamma of its neighbours.
+
+    The layer must have been built with the spot held fixed. The five nodes that are used stay on
+    the spot's side of an exercise boundary, across which gamma jumps.
+    """
+    fixed = lax.stop_gradient(spot)
+    middle = (layer.values.shape[0] - 1) // 2
+    values = layer.values[middle - 4 : middle + 5]
+    moves = fixed * jnp.expm1(jnp.arange(-4.0, 5.0, dtype=spot.dtype)[:, None] * layer.spacing)
+    stops = may_exercise & is_exercised(values, kind, fixed + moves, strike)
+    first = 2 + stops[2:4].sum(0) - stops[5:7].sum(0)
+    chosen = first + jnp.arange(5)[:, None]
+    moves, differences = (jnp.take_along_axis(x, chosen, 0) for x in (moves, values))
+
+    newton = [differences[0]]
+    for order in range(1, 5):
+        differences = jnp.diff(differences, axis=0) / (moves[order:] - moves[:-order])
+        newton.append(differences[0])
+    level, delta, half_gamma = newton[4], 0.0, 0.0
+    for order in (3, 2, 1, 0):
+        half_gamma = delta - moves[order] * half_gamma
+        delta = level - moves[order] * delta
+        level = newton[order] - moves[order] * level
+    if convex:
+        half_gamma = jnp.where(half_gamma < 0, 0.0, half_gamma)
+    value = values[4] + (spot - fixed) * (delta + (spot - fixed) * half_gamma)
+    return jnp.where(stops[4], kind * (spot - strike), jnp.where(value < 0, 0.0, value))

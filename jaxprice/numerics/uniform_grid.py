@@ -1,0 +1,47 @@
+"""Functions sampled at evenly spaced nodes, with the nodes on the first axis."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_POINTS = 6
+
+
+def interpolate(values: Array, position: Array) -> Array:
+    """The quintic through the six nodes nearest each `position`, which counts in nodes."""
+    first = jnp.floor(lax.stop_gradient(position)).astype(jnp.int32) - (_POINTS // 2 - 1)
+    first = jnp.clip(first, 0, values.shape[0] - _POINTS)
+    offset = position - first
+    total = jnp.zeros_like(position)
+    for node in range(_POINTS):
+        others = [other for other in range(_POINTS) if other != node]
+        weight = math.prod(offset - other for other in others)
+        sample = jnp.take_along_axis(values, first + node, axis=0, mode="promise_in_bounds")
+        total += sample * weight * (1 / math.prod(node - other for other in others))
+    return total
+
+
+def neighbours(values: Array) -> tuple[Array, Array]:
+    """The values one node before and one node after. Each end stands in for what lies beyond."""
+    return (
+        jnp.concatenate([values[:1], values[:-1]]),
+        jnp.concatenate([values[1:], values[-1:]]),
+    )
+
+
+def kink_correction(values: Array) -> Array:
+    """What to add to max(values, 0) so that sums over the nodes match integrals to third order.
+
+    Sampling a kink leaves a second-order error that swings with its place between two nodes. These
+    are the Euler-Maclaurin terms that cancel it.
+    """
+
+    def towards(other: Array) -> Array:
+        crosses = (values > 0) != (other > 0)
+        rise = jnp.where(values > 0, values - other, other - values)
+        nearness = jnp.where(other > 0, other, -other) / jnp.where(crosses, rise, 1.0)
+        return jnp.where(crosses, rise * nearness * (nearness**2 / 6 - 1 / 12), 0.0)
+
+    before, after = neighbours(values)
+    return towards(before) + towards(after)
