@@ -52,6 +52,7 @@ from .results import ExerciseBoundary as ExerciseBoundary
 from .results import Greeks as Greeks
 from .results import ImpliedVol as ImpliedVol
 from .results import Solution as Solution
+from .samples import sample_path as sample_path
 from .sensitivities import greeks as greeks
 from .simulation import Paths as Paths
 from .simulation import simulate as simulate

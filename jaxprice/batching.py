@@ -6,6 +6,7 @@ those partials and nothing of a grid, a tree or a path.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprice.fields import Leaf, batch_shape, leaves
+from jaxprice.numerics.sharding import find_mesh, split_over_devices
 
 Kernel = Callable[[Any, Array | None], Any]
 """Maps a tile of the inputs, and a key, to a tree of arrays with the leading axes (M, B)."""
@@ -52,6 +54,11 @@ def over_batch(
     return _differentiable(flat_kernel, layout)(key, *values)
 
 
+def for_platform(chunk_size: int) -> int:
+    """A chunk size that suits a CPU core, scaled to the platform that JAX runs on."""
+    return chunk_size if jax.default_backend() == "cpu" else chunk_size * _ACCELERATOR_FACTOR
+
+
 @dataclasses.dataclass(frozen=True)
 class _Layout:
     """How a batch folds into M members by G groups."""
@@ -72,7 +79,6 @@ class _Layout:
         fixed = np.broadcast_shapes(
             (1,) * len(shape), *(leaf.batch_shape for leaf in found if leaf.name not in shared)
         )
-        on_cpu = jax.default_backend() == "cpu"
         return _Layout(
             shape=shape,
             member_axes=tuple(axis for axis in axes if fixed[axis] == 1),
@@ -80,7 +86,7 @@ class _Layout:
             per_member=tuple(leaf.name in shared | _ALWAYS_PER_MEMBER for leaf in found),
             is_schedule=tuple(leaf.is_schedule for leaf in found),
             is_constant=tuple(leaf.name == "kind" for leaf in found),
-            chunk_size=chunk_size if on_cpu else chunk_size * _ACCELERATOR_FACTOR,
+            chunk_size=for_platform(chunk_size),
         )
 
     def fold(self, value: Array, is_schedule: bool) -> Array:
@@ -102,6 +108,16 @@ class _Layout:
         order = (*self.member_axes, *self.group_axes)
         value = value.reshape(tuple(self.shape[axis] for axis in order) + value.shape[2:])
         return value.transpose((*np.argsort(order).tolist(), *range(len(order), value.ndim)))
+
+
+def _spread(kernel: _FlatKernel, layout: _Layout, folded: list[Array], key: Array | None) -> Any:
+    """Give each device of the mesh its share of the batch, unless the batch is too small."""
+    walk = functools.partial(_walk, kernel, layout)
+    members, groups = np.broadcast_shapes(*(value.shape[:2] for value in folded))
+    mesh = find_mesh()
+    if mesh is None or members * groups == 0 or (groups < mesh.size and members <= _MOST_MEMBERS):
+        return walk(folded, key)
+    return split_over_devices(walk, folded, key, 1 if groups >= mesh.size else 0, mesh)
 
 
 def _walk(kernel: _FlatKernel, layout: _Layout, folded: Sequence[Array], key: Array | None) -> Any:
@@ -163,7 +179,7 @@ def _differentiable(kernel: _FlatKernel, layout: _Layout) -> Callable[..., Any]:
     @jax.custom_jvp
     def run(key: Array | None, *values: Array) -> Any:
         folded = [layout.fold(*pair) for pair in zip(values, layout.is_schedule, strict=True)]
-        return jax.tree.map(layout.unfold, _walk(kernel, layout, folded, key))
+        return jax.tree.map(layout.unfold, _spread(kernel, layout, folded, key))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         key, *values = primals

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxprice.fields import Noun, Schedule, sanitize
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.numerics.compiling import compiled
 from jaxprice.results import ExerciseBoundary
 from jaxprice.tiles import final_status, unexpired, with_status
 
@@ -55,7 +55,7 @@ def exercise_boundary(
     return _exercise_boundary(option, market, model, method, sampling, key)
 
 
-@jax.jit
+@compiled
 def _exercise_boundary(
     option: American | Bermudan,
     market: Market,

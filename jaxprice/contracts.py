@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.errors import InputError
-from jaxprice.fields import Noun, Number, Schedule, as_float, replace
+from jaxprice.fields import Noun, Number, OptionalNumber, Schedule, as_float, replace
 
 _SIGNS = {"call": 1.0, "put": -1.0}
 
@@ -43,12 +43,6 @@ class _Kind(Number):
 
     def requirement(self) -> str:
         return "'call', 'put', +1 or -1"
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _OptionalNumber(Number):
-    def __call__(self, value: Any) -> Any:
-        return None if value is None else as_float(value)
 
 
 def payoff(kind: Array, spot: Array, strike: Array) -> Array:
@@ -124,7 +118,7 @@ class Asian(AbstractOption):
         average: `"arithmetic"` or `"geometric"`.
     """
 
-    strike: Array | None = eqx.field(converter=_OptionalNumber(low=0.0, open_low=True))
+    strike: Array | None = eqx.field(converter=OptionalNumber(low=0.0, open_low=True))
     fixings: Array = eqx.field(converter=Schedule(low=0.0))
     average: Literal["arithmetic", "geometric"] = eqx.field(default="arithmetic", static=True)
 

@@ -29,6 +29,13 @@ METHODS: tuple[type[AbstractMethod], ...] = (
     MonteCarlo,
 )
 
+_EXPECTED = {
+    "option": (AbstractOption, "jp.American('put', 100.0, 1.0)"),
+    "market": (Market, "jp.Market(spot=100.0)"),
+    "model": ((AbstractModel, PerExpiry), "jp.BlackScholes(vol=0.2)"),
+    "method": ((AbstractMethod, type(None)), "jp.Binomial()"),
+}
+
 
 def applicable_methods(
     option: Option, market: Market, model: AbstractModel | PerExpiry
@@ -82,15 +89,11 @@ def choose_method(
     return method
 
 
-def check_arguments(option: Any, market: Any, model: Any, method: Any) -> None:
+def check_arguments(option: Any, market: Any, model: Any = ..., method: Any = None) -> None:
     """Refuse arguments of the wrong type or in the wrong order, before `jit` can obscure them."""
-    for name, value, kinds, example in (
-        ("option", option, AbstractOption, "jp.American('put', 100.0, 1.0)"),
-        ("market", market, Market, "jp.Market(spot=100.0)"),
-        ("model", model, (AbstractModel, PerExpiry), "jp.BlackScholes(vol=0.2)"),
-        ("method", method, (AbstractMethod, type(None)), "jp.Binomial()"),
-    ):
-        if not isinstance(value, kinds):
+    for name, value in zip(_EXPECTED, (option, market, model, method), strict=True):
+        kinds, example = _EXPECTED[name]
+        if value is not ... and not isinstance(value, kinds):
             raise InputError(f"{name} must be something like {example}, not {value!r}.")
 
 

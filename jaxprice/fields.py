@@ -72,6 +72,14 @@ class Number:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class OptionalNumber(Number):
+    """A field that may also be `None`."""
+
+    def __call__(self, value: Any) -> Any:
+        return None if value is None else as_float(value)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Parameter(Number):
     """A model's parameter. Declare one as `eqx.field(converter=jp.Parameter(...))`.
 
@@ -212,6 +220,12 @@ def sanitize(tree: Any) -> tuple[Any, Array]:
         cleaned.append(jnp.where(keep, leaf.value, leaf.declared.stand_in(leaf.value)))
         all_valid &= valid
     return jax.tree.unflatten(jax.tree.structure(tree), cleaned), all_valid
+
+
+def take(tree: Any, index: Array) -> Any:
+    """Some groups of a tile: `index` applies to the last batch axis of every field."""
+    parts = [x.value[index] if x.is_schedule else x.value[..., index] for x in leaves(tree)]
+    return jax.tree.unflatten(jax.tree.structure(tree), parts)
 
 
 def replace(noun: Any, **changes: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxprice.batching import over_batch
@@ -13,6 +12,7 @@ from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.mixing import mix_expiries
 from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.numerics.compiling import compiled
 from jaxprice.results import Solution
 from jaxprice.tiles import final_status, solve_tile, with_status
 
@@ -54,12 +54,12 @@ def solve(
     return _solve(option, market, model, method, key)
 
 
-@jax.jit
+@compiled
 def _price(*arguments: Any) -> Array:
     return _solve(*arguments).value
 
 
-@jax.jit
+@compiled
 def _solve(
     option: Option,
     market: Market,

@@ -1,9 +1,9 @@
 """The verb `greeks`: a method's own price, differentiated in forward mode."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,7 @@ from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.mixing import mix_expiries
 from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.numerics.compiling import compiled
 from jaxprice.results import Greeks
 from jaxprice.tiles import final_status, solve_tile, with_status
 
@@ -40,27 +41,31 @@ def greeks(
         second_order: Whether to add vanna and volga.
     """
     check_arguments(option, market, model, method)
-    return _greeks(option, market, model, method, key, second_order)
+    return _greeks(option, market, model, method, key, _Order(second_order))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+class _Order(eqx.Module):
+    second: bool = eqx.field(static=True)
+
+
+@compiled
 def _greeks(
     option: Option,
     market: Market,
     model: AbstractModel | PerExpiry,
     method: AbstractMethod | None,
     key: Array | None,
-    second_order: bool,
+    order: _Order,
 ) -> Greeks:
     chosen = choose_method(option, market, model, method, key)
     if isinstance(model, PerExpiry):
         return mix_expiries(
-            lambda m: _greeks(option, market, m, chosen, key, second_order), option, market, model
+            lambda m: _greeks(option, market, m, chosen, key, order), option, market, model
         )
 
     def kernel(tile: tuple[Option, Market, AbstractModel], key: Array | None) -> Greeks:
         clean, valid = sanitize(tile)
-        found = _tile_greeks(chosen, *clean, key, second_order)
+        found = _tile_greeks(chosen, *clean, key, order.second)
         return with_status(found, final_status(found.status, valid, found.price, found.delta))
 
     inputs = (option, market, model)

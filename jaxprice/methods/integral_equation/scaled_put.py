@@ -1,0 +1,48 @@
+"""Every American option as a put with strike 1 and maturity 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class ScaledPut(NamedTuple):
+    """The three numbers that fix a put's exercise region: r T, q T and vol sqrt(T).
+
+    A call is the put with spot and strike exchanged, and rate and yield (McDonald and Schroder).
+    """
+
+    rate: Array
+    dividend_yield: Array
+    deviation: Array
+
+    def shortened(self, share: Array) -> "ScaledPut":
+        """The put with only this share of the maturity."""
+        return ScaledPut(
+            self.rate * share, self.dividend_yield * share, self.deviation * jnp.sqrt(share)
+        )
+
+    @property
+    def drift(self) -> Array:
+        """The drift of the log spot."""
+        return self.rate - self.dividend_yield - self.deviation**2 / 2
+
+    @property
+    def settling_rate(self) -> Array:
+        """How fast the boundary nears the perpetual one, as an exponential rate."""
+        return (self.drift / self.deviation) ** 2 / 2 + self.rate
+
+    @property
+    def gain(self) -> Array:
+        """The most that exercising early can earn per year, as a share of the strike."""
+        return jnp.maximum(self.rate, self.rate - self.dividend_yield)
+
+    @property
+    def has_two_boundaries(self) -> Array:
+        """Whether a low enough spot makes waiting better again, which needs q < r < 0."""
+        return (self.dividend_yield < self.rate) & (self.rate < 0)
+
+    def log_boundary_at_expiry(self, side: Array | float) -> Array:
+        """The log of the upper (`side` +1) or lower (-1) boundary as expiry nears: 1 or r / q."""
+        at_ratio = (self.dividend_yield > self.rate) | (side < 0)
+        return jnp.log(jnp.where(at_ratio, self.rate / self.dividend_yield, 1.0))

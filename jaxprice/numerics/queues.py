@@ -1,0 +1,52 @@
+"""Work that only some elements of a batch need, or that some need for longer than others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def work_through(
+    step: Callable[[Array, Any], tuple[Any, Array]], state: Any, waiting: Array, lanes: int
+) -> Any:
+    """Step each waiting element until it is done, `lanes` elements at a time.
+
+    A lane that finishes takes the next element, so none idles while a slow neighbour goes on. With
+    nothing waiting `step` never runs, even under `vmap`, which would run both sides of a `cond`.
+
+    Args:
+        step: Maps indices and their state to the new state, and to whether each is done.
+        state: A tree of arrays with the batch on the last axis.
+        waiting: Which elements to step.
+        lanes: How many elements `step` gets at once.
+    """
+    size = waiting.size
+    lanes = min(lanes, size)
+    (queue,) = jnp.nonzero(waiting, size=size, fill_value=size)
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        places, state = carry
+        index = queue.at[places].get(mode="fill", fill_value=size)
+        # Idle lanes repeat a busy one, and their results are dropped.
+        read = jnp.where(index < size, index, index.min() % size)
+        stepped, done = step(read, jax.tree.map(lambda x: x[..., read], state))
+        state = jax.tree.map(lambda x, new: x.at[..., index].set(new, mode="drop"), state, stepped)
+        return jnp.where(done, places.max() + jnp.cumsum(done), places), state
+
+    count = waiting.sum()
+    return lax.while_loop(
+        lambda carry: carry[0].min() < count, advance, (jnp.arange(lanes), state)
+    )[1]
+
+
+def where_needed(needed: Array, function: Callable[[Any], Any], inputs: Any, otherwise: Any) -> Any:
+    """`function(inputs)` where `needed`, and `otherwise` elsewhere, along every array's last axis."""
+
+    def step(index: Array, _: Any) -> tuple[Any, Array]:
+        return function(jax.tree.map(lambda x: x[..., index], inputs)), jnp.ones(index.shape, bool)
+
+    return work_through(
+        step, otherwise, needed, lanes=8 if jax.default_backend() == "cpu" else 4096
+    )

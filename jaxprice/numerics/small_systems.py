@@ -1,0 +1,57 @@
+"""Linear algebra on many tiny systems, with the batch on the last axis.
+
+LAPACK would take them one at a time. Unrolled, each step is one vector loop over the batch.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Past this size, unrolling costs more in compile time than it saves.
+_MOST_UNROLLED = 8
+
+
+def total(terms: Array) -> Array:
+    """The sum over a short first axis."""
+    if len(terms) > _MOST_UNROLLED:
+        return terms.sum(axis=0)
+    return functools.reduce(operator.add, (terms[index] for index in range(len(terms))))
+
+
+def weighted_total(weights: np.ndarray, terms: Array) -> Array:
+    """The sum over a short first axis of constant `weights` times `terms`."""
+    weights = weights.astype(terms.dtype)
+    if len(terms) > _MOST_UNROLLED:
+        return jnp.einsum("i...,i...->...", weights, terms, precision="highest")
+    return functools.reduce(operator.add, (weight * terms[i] for i, weight in enumerate(weights)))
+
+
+def apply_matrix(matrix: np.ndarray, vectors: Array) -> Array:
+    """Contract the last axis of a constant `matrix` with the first of `vectors`, shape (n, B)."""
+    matrix = matrix.astype(vectors.dtype)
+    if len(vectors) > _MOST_UNROLLED:
+        return jnp.tensordot(matrix, vectors, 1, precision="highest")
+    products = (matrix[..., index, None] * vectors[index] for index in range(len(vectors)))
+    return functools.reduce(operator.add, products)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve (n, n, B) systems for (n, B) right-hand sides by Gauss-Jordan, without pivoting."""
+    rows = np.arange(len(right))[:, None]
+
+    def eliminate(index: Array | int, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, right = system
+        column = lax.dynamic_index_in_dim(matrix, index, 1, False, allow_negative_indices=False)
+        pivot, row, entry = (
+            lax.dynamic_index_in_dim(x, index, 0, allow_negative_indices=False)
+            for x in (column, matrix, right)
+        )
+        # Subtracting one from the pivot makes the same update scale the pivot's own row.
+        factors = (column - (rows == index)) / pivot
+        return matrix - factors[:, None] * row, right - factors * entry
+
+    # Unrolled, XLA would recompute each step inside every later one.
+    return lax.fori_loop(0, len(right), eliminate, (matrix, right))[1]
