@@ -1,0 +1,167 @@
+"""The commands and their flags. Each imports its work only when it runs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from jaxprice import __version__
+from jaxprice.cli import flags, runtime
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ChainFile = Annotated[
+    str,
+    Argument(metavar="CHAIN", help="A file of quotes (CSV, xlsx, Parquet, JSON), or - for stdin."),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxprice {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """American option prices, Greeks, implied volatilities and calibrated models.
+
+    Times are in years. Rates and volatilities are decimals (0.05) or percentages (5%).
+    """
+    runtime.quieten_logs()
+
+
+@app.command()
+@flags.with_groups
+def iv(
+    source: ChainFile,
+    *,
+    output: flags.Output = None,
+    wide: Annotated[
+        bool, Option("--wide", help="Add the spot, the maturity and the file's other columns.")
+    ] = False,
+    chain: flags.ChainFlags,
+    file: flags.FileFlags,
+    method: flags.Method = None,
+    settings: flags.MethodFlags,
+) -> None:
+    """Implied volatilities and Greeks for every quote of a chain.
+
+    Example: `jaxprice iv quotes.csv -o vols.csv`
+    """
+    runtime.start_jax()
+    from jaxprice.cli.iv import run
+
+    run(source, chain, file, method, settings, wide, output)
+
+
+@app.command()
+@flags.with_groups
+def calibrate(
+    source: ChainFile,
+    *,
+    test: Annotated[
+        str | None, Option(metavar="FILE", help="Quotes to score. They inform nothing.")
+    ] = None,
+    results: flags.ResultFlags,
+    fit: flags.FitFlags,
+    selection: flags.SelectionFlags,
+    chain: flags.ChainFlags,
+    file: flags.FileFlags,
+    method: flags.Method = None,
+    settings: flags.MethodFlags,
+) -> None:
+    """Fit models to a chain.
+
+    Example: `jaxprice calibrate quotes.csv --model heston --report fit.html --save fit.json`
+    """
+    runtime.start_jax()
+    from jaxprice.cli.calibrate import run
+
+    run(source, test, results, fit, selection, chain, file, method, settings)
+
+
+@app.command()
+@flags.with_groups
+def price(
+    book: Annotated[
+        str | None,
+        Argument(metavar="BOOK", help="A table with a column per flag below, or - for stdin."),
+    ] = None,
+    *,
+    output: flags.Output = None,
+    greeks: Annotated[bool, Option("--greeks", help="Add greek_delta and so on.")] = False,
+    second_order: Annotated[
+        bool, Option("--second-order", help="Add the Greeks, with vanna and volga.")
+    ] = False,
+    contract: flags.ContractFlags,
+    method: flags.Method = None,
+    settings: flags.MethodFlags,
+    file: flags.FileFlags,
+) -> None:
+    """Price one option from flags, or every row of a book.
+
+    Example: `jaxprice price --type put --spot 100 --strike 100 --maturity 1 --rate 5% --vol 20%`
+    """
+    runtime.start_jax()
+    from jaxprice.cli.price import run
+
+    run(book, contract, method, settings, file, 2 if second_order else int(greeks), output)
+
+
+@app.command()
+@flags.with_groups
+def compare(
+    *,
+    output: flags.Output = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Plot error against time: .png, .svg or .pdf.")
+    ] = None,
+    plot_steps: Annotated[
+        Path | None, Option(metavar="FILE", help="Plot error against time steps.")
+    ] = None,
+    plot_boundaries: Annotated[
+        Path | None, Option(metavar="FILE", help="Plot each method's exercise boundary.")
+    ] = None,
+    contract: flags.ContractFlags,
+    method: flags.Methods = None,
+    settings: flags.MethodFlags,
+) -> None:
+    """Price one option by every method that applies, with error and time.
+
+    Example: `jaxprice compare --type put --spot 100 --strike 100 --maturity 1 --rate 5% --vol 20%`
+    """
+    runtime.start_jax()
+    from jaxprice.cli.compare import run
+
+    plots = {"time": plot, "steps": plot_steps, "boundaries": plot_boundaries}
+    run(contract, method or [], settings, output, {k: v for k, v in plots.items() if v})
+
+
+@app.command()
+@flags.with_groups
+def histvol(
+    source: Annotated[str, Argument(metavar="FILE", help="Dated prices, or - for stdin.")],
+    *,
+    history: flags.HistoryFlags,
+    output: flags.Output = None,
+    file: flags.FileFlags,
+) -> None:
+    """The annualised volatility of a price history.
+
+    Example: `jaxprice histvol prices.csv --window 60`
+    """
+    from jaxprice.cli.histvol import run
+
+    run(source, history, file, output)

@@ -1,0 +1,112 @@
+"""Models and methods by the names that the command line gives them."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxprice.cli.flags import MethodFlags
+from jaxprice.cli.values import assignments, choice
+from jaxprice.dispatch import METHODS as _METHODS
+from jaxprice.errors import InputError
+from jaxprice.methods import monte_carlo
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.models import FMLS, AbstractModel, Bates, BlackScholes, Heston, Merton
+
+
+def name_of(kind: type) -> str:
+    """`black_scholes` for `BlackScholes`."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
+
+
+def fields_of(kind: type) -> list[str]:
+    """The parameters of a model, or the settings of a method."""
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
+MODELS: dict[str, type[AbstractModel]] = {
+    name_of(model): model for model in (BlackScholes, Merton, FMLS, Heston, Bates)
+}
+METHODS = {name_of(method): method for method in _METHODS}
+PARAMETERS = list(dict.fromkeys(name for model in MODELS.values() for name in fields_of(model)))
+
+_RULES = {name_of(rule): rule for n in ('ConstrainedSpline', 'Polynomial', 'BestFixedDate') if (rule := getattr(monte_carlo, n, None))}
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None}
+
+
+def in_flag_words(message: str) -> str:
+    """A message of the library, with its methods spelt as `--method` takes them."""
+    for name, method in METHODS.items():
+        message = re.sub(rf"\b{method.__name__}\b(\(\))?", name, message)
+    return message
+
+
+def key_of(flags: MethodFlags) -> Array:
+    """The random key that `--seed` names."""
+    return jax.random.key(flags.seed or 0)
+
+
+def method_of(name: str | None, flags: MethodFlags) -> AbstractMethod | None:
+    """The method that `--method` names, with its settings, or `None` for the default."""
+    if name is not None:
+        return methods_of([METHODS[choice("--method", name, METHODS)]], flags)[0]
+    if settings := _settings(flags):
+        raise InputError(
+            f"{next(iter(settings))} is a method's setting: name the method with --method."
+        )
+    return None
+
+
+def methods_of(kinds: Sequence[type[AbstractMethod]], flags: MethodFlags) -> list[AbstractMethod]:
+    """Each method, with those of the settings that it has. A setting that none has is refused."""
+    settings, methods, known = _settings(flags), [], {}
+    for kind in kinds:
+        names = {name: name for name in fields_of(kind)}
+        if "time_steps" in names:
+            names["steps"] = "time_steps"
+        chosen = {field: settings[name] for name, field in names.items() if name in settings}
+        if "exercise_rule" in names:
+            word = str(settings.get("exercise_rule", next(iter(_RULES))))
+            rule = _RULES[choice("exercise_rule", word, _RULES)]
+            own = {name: settings[name] for name in fields_of(rule) if name in settings}
+            if own or "exercise_rule" in settings:
+                chosen["exercise_rule"] = _build(rule, own)
+            known |= dict.fromkeys(fields_of(rule))
+        known |= names
+        methods.append(_build(kind, chosen))
+    if unknown := [name for name in settings if name not in known]:
+        offer = f"The settings are: {', '.join(known)}." if known else "There are none."
+        owners = " or ".join(map(name_of, kinds))
+        raise InputError(f"{unknown[0]} is not a setting of {owners}. {offer}")
+    return methods
+
+
+def _build(kind: type, settings: dict[str, Any]) -> Any:
+    for field in dataclasses.fields(kind):
+        value = settings.get(field.name, field.default)
+        if isinstance(field.default, bool) and not isinstance(value, bool):
+            raise InputError(f"{field.name} must be true or false, not {value!r}.")
+    try:
+        return kind(**settings)
+    except TypeError as error:
+        given = ", ".join(f"{name}={value}" for name, value in settings.items())
+        raise InputError(f"{name_of(kind)} cannot take {given}.") from error
+
+
+def _settings(flags: MethodFlags) -> dict[str, Any]:
+    short = {"steps": flags.steps, "paths": flags.paths}
+    texts = [f"{name}={value}" for name, value in short.items() if value is not None]
+    given = assignments("--setting", [*texts, *(flags.setting or ())], "smooth=false")
+    return {name.replace("-", "_"): _literal(text) for name, text in given.items()}
+
+
+def _literal(text: str) -> Any:
+    try:
+        value = float(text)
+    except ValueError:
+        word = text.lower().replace("-", "_")
+        return _WORDS.get(word, word)
+    return int(value) if value.is_integer() else value

@@ -1,0 +1,86 @@
+"""`jaxprice compare`: one option by every method that applies."""
+
+from pathlib import Path
+
+import numpy as np
+from jax import Array
+
+from jaxprice import report
+from jaxprice.cli.book import groups_of, open_book
+from jaxprice.cli.catalog import METHODS, key_of, methods_of
+from jaxprice.cli.console import emit, progress, say
+from jaxprice.cli.flags import ContractFlags, FileFlags, MethodFlags
+from jaxprice.cli.values import choice
+from jaxprice.contracts import American, Bermudan
+from jaxprice.data import TABLE_SUFFIXES, check_output
+from jaxprice.data.output import write_bytes
+from jaxprice.dispatch import applicable_methods
+from jaxprice.errors import InputError
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.numerics.blocks import take
+
+_IMAGES = (".png", ".svg", ".pdf")
+
+
+def run(
+    contract: ContractFlags,
+    names: list[str],
+    settings: MethodFlags,
+    output: Path | None,
+    plots: dict[str, Path],
+) -> None:
+    """Print a row per method, and draw the plots that are asked for."""
+    inputs = (contract.rate, contract.dividends, contract.fit)
+    if output is not None:
+        check_output(output, inputs=inputs, suffixes=TABLE_SUFFIXES)
+    for path in plots.values():
+        check_output(path, inputs=inputs, suffixes=_IMAGES)
+    if len({path.resolve() for path in plots.values()}) < len(plots):
+        raise InputError("Each plot needs a file of its own.")
+    sheet = open_book(None, contract, FileFlags())
+    (group,) = groups_of(sheet)
+    option, market = take((group.option, group.market), 0)
+    nouns = (option, market, sheet.shared.get("model") or take(group.model, 0))
+    if "boundaries" in plots and not isinstance(option, American | Bermudan):
+        raise InputError("--plot-boundaries needs an American or Bermudan option.")
+    kinds = [METHODS[choice("--method", name, METHODS)] for name in names]
+    methods = methods_of(kinds or [type(found) for found in applicable_methods(*nouns)], settings)
+    key = key_of(settings)
+    with progress("Comparing") as advance:
+        table = report.compare_methods(*nouns, methods, key=key, progress=advance)
+    reference, source = table.attrs["reference"], table.attrs["reference_method"]
+    if np.isnan(reference):
+        say("Warning: No deterministic method prices this option, so there is no error to show.")
+    else:
+        say(f"Errors are against {reference:.10g}, from {source}.")
+    say("Times are in seconds, for one call once compiled.")
+    emit(table if table["std_error"].notna().any() else table.drop(columns="std_error"), output)
+    if plots:
+        _draw(plots, nouns, methods, reference, key)
+
+
+def _draw(
+    plots: dict[str, Path],
+    nouns: tuple,
+    methods: list[AbstractMethod],
+    reference: float,
+    key: Array,
+) -> None:
+    from jaxprice.report.style import image_of
+
+    figures = {}
+    with progress("Plotting") as advance:
+        if "boundaries" in plots:
+            figures["boundaries"] = report.plot_boundaries(*nouns, methods, key=key)
+        if plots.keys() & {"time", "steps"}:
+            table = report.convergence(
+                *nouns, methods, reference=reference, key=key, progress=advance
+            )
+            drawn = {
+                "time": report.plot_error_against_time,
+                "steps": report.plot_error_against_steps,
+            }
+            figures |= {name: draw(table) for name, draw in drawn.items() if name in plots}
+    for name, path in plots.items():
+        write_bytes(image_of(figures[name], path.suffix.lower()[1:]), path)
+        say(f"Wrote {path}.")

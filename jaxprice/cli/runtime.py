@@ -1,0 +1,52 @@
+"""Set JAX up for a command: float64, a compilation cache, and work on every core."""
+
+import logging
+import os
+import tempfile
+import warnings
+from pathlib import Path
+
+from jaxprice.cli.console import say
+
+
+def quieten_logs() -> None:
+    """The commands print the notes that the library also logs, so they would show twice."""
+    logging.getLogger("jaxprice").handlers = [logging.NullHandler()]
+
+
+def start_jax() -> None:
+    """Configure JAX. Call it before the first array is made."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    # Otherwise the blocks that threads hand to the CPU would queue for one worker.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    jax.config.update("jax_compilation_cache_dir", _cache_folder())
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # A damaged entry or a full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _cache_folder() -> str | None:
+    import platformdirs
+
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    folder = folder or str(platformdirs.user_cache_path("jaxprice", appauthor=False))
+    if "://" not in folder and not _is_writable(Path(folder)):
+        say(
+            f"Warning: Cannot write to the cache folder {folder}, so each run compiles afresh. "
+            "Set JAX_COMPILATION_CACHE_DIR to another folder."
+        )
+        return None
+    return folder
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        # The cache holds code that will be run, so a new folder is the user's alone.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,11 @@
+from .chain_plots import plot_forward_curve as plot_forward_curve
+from .chain_plots import plot_residuals as plot_residuals
+from .chain_plots import plot_smiles as plot_smiles
+from .chain_plots import plot_surface as plot_surface
+from .comparison import compare_methods as compare_methods
+from .comparison import convergence as convergence
+from .method_plots import plot_boundaries as plot_boundaries
+from .method_plots import plot_error_against_steps as plot_error_against_steps
+from .method_plots import plot_error_against_time as plot_error_against_time
+from .method_plots import plot_exercise_times as plot_exercise_times
+from .page import html_report as html_report

@@ -1,0 +1,133 @@
+"""One self-contained HTML page that shows whether to trust a fit."""
+
+import base64
+import math
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+from jax import Array
+from matplotlib.figure import Figure
+
+from jaxprice import __version__
+from jaxprice.calibration import Fit
+from jaxprice.data import Chain
+from jaxprice.errors import InputError
+from jaxprice.models import PerExpiry
+from jaxprice.report import chain_plots, style
+from jaxprice.report.smiles import Fits, Smiles, by_name
+
+_MOST_LISTED = 300
+_REASONS = {
+    "no_bid": "Nobody bids, so there is no mid.",
+    "no_ask": "Nobody offers, so there is no mid.",
+    "no_quote": "There is no price.",
+    "crossed": "The bid is above the ask.",
+    "expired": "The option has expired.",
+    "duplicate": "The contract is on another row too.",
+    "adjusted": "An adjusted contract, which delivers something other than the shares.",
+    "mini": "A mini contract.",
+    "other_exercise": "Its style of exercise differs from the chain's.",
+    "symbol_mismatch": "Its symbol contradicts its columns.",
+    "in_the_money": "Only quotes out of the money were asked for.",
+    "near_expiry": "It expires sooner than was asked for.",
+    "far_from_the_money": "Its strike is further out than was asked for.",
+}
+
+
+def html_report(
+    chain: Chain, fits: Fits, *, test: Chain | None = None, key: Array | None = None
+) -> str:
+    """A page with the scores, parameters, plots, assumptions and unused quotes of some fits.
+
+    The page holds its own images, runs no script and makes no request. Save it as UTF-8.
+
+    Args:
+        chain: The chain that was fitted.
+        fits: A fit, a list of fits, or a dict of them by the names to show.
+        test: Other quotes to score, read with `market=chain.market`.
+        key: A `jax.random.key`, for a fit made by `MonteCarlo`.
+    """
+    if not isinstance(chain, Chain) or not isinstance(test, Chain | None):
+        raise InputError("A report needs chains as read_chain returns them.")
+    named = by_name(fits)
+    chains = {"Fitted": chain} | ({} if test is None else {"Test": test})
+    smiles = {side: Smiles.of(found, named, None, key) for side, found in chains.items()}
+    sound = list(smiles["Fitted"].scores)
+    market = next((fit.market for fit in named.values()), chain.market)
+    notes = [*chain.notes, *(() if test is None else map(_of_the_test, test.notes))]
+    warnings = [note.removeprefix("Warning: ") for note in notes if note.startswith("Warning: ")]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"figure": _figure, "image": _data_address}
+    template = resources.files("jaxprice.report").joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        version=__version__,
+        chain=chain,
+        spot=float(market.spot),
+        expiries=smiles["Fitted"].table["maturity"].nunique(),
+        fits=named,
+        colours={name: style.colour(index) for index, name in enumerate(sound)},
+        parameters={name: _parameters(named[name]) for name in sound},
+        scores={side: found.scores for side, found in smiles.items()},
+        warnings=warnings,
+        assumptions=[note for note in notes if not note.startswith("Warning: ")],
+        smiles={side: chain_plots.draw_smiles(found) for side, found in smiles.items()},
+        residuals={
+            side: chain_plots.draw_residuals(found) for side, found in smiles.items() if sound
+        },
+        surface=chain_plots.draw_surface(smiles["Fitted"]),
+        forwards=chain_plots.plot_forward_curve(chain, market=market),
+        left_out={side: _left_out(found) for side, found in chains.items()},
+    )
+
+
+def _of_the_test(note: str) -> str:
+    text = note.removeprefix("Warning: ")
+    return f"{note.removesuffix(text)}Test quotes: {text}"
+
+
+def _parameters(fit: Fit) -> list[dict[str, Any]]:
+    """A row of (value, standard error) by name, or one for each expiry."""
+    per_expiry = isinstance(fit.model, PerExpiry)
+    maturities = np.asarray(fit.model.maturities).tolist() if per_expiry else [None]
+    return [
+        {
+            "maturity": maturity,
+            "cells": {
+                name: (np.atleast_1d(value)[index], np.atleast_1d(fit.std_errors[name])[index])
+                for name, value in fit.parameters.items()
+            },
+        }
+        for index, maturity in enumerate(maturities)
+    ]
+
+
+def _left_out(chain: Chain) -> list[dict[str, Any]]:
+    """For each reason, its meaning, its count and its first rows."""
+    table = chain.table[chain.table["status"] != "ok"]
+    table = table.assign(expiry=table["expiry"].dt.strftime("%Y-%m-%d"))
+    table = table.fillna({"expiry": "", "type": "", "symbol": ""})
+    return [
+        {
+            "status": status,
+            "meaning": _REASONS.get(
+                str(status), "The row has a value that cannot be read or used."
+            ),
+            "count": len(rows),
+            "rows": rows.head(_MOST_LISTED).to_dict("records"),
+        }
+        for status, rows in sorted(table.groupby("status"), key=lambda pair: -len(pair[1]))
+    ]
+
+
+def _figure(value: float | None, form: str) -> str:
+    return (
+        "–" if value is None or not math.isfinite(value) else format(value, form).replace("-", "−")
+    )
+
+
+def _data_address(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(style.image_of(figure, "png")).decode()
