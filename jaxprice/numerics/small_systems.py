@@ -40,7 +40,8 @@ def apply_matrix(matrix: np.ndarray, vectors: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve (n, n, B) systems for (n, B) right-hand sides by Gauss-Jordan, without pivoting."""
-    rows = np.arange(len(right))[:, None]
+    size = len(right)
+    rows = np.arange(size)[:, None]
 
     def eliminate(index: Array | int, system: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, right = system
@@ -49,9 +50,9 @@ def solve(matrix: Array, right: Array) -> Array:
             lax.dynamic_index_in_dim(x, index, 0, allow_negative_indices=False)
             for x in (column, matrix, right)
         )
-        # Subtracting one from the pivot makes the same update scale the pivot's own row.
-        factors = (column - (rows == index)) / pivot
+        factors = jnp.where(rows == index, 0.0, column) / pivot
         return matrix - factors[:, None] * row, right - factors * entry
 
     # Unrolled, XLA would recompute each step inside every later one.
-    return lax.fori_loop(0, len(right), eliminate, (matrix, right))[1]
+    matrix, right = lax.fori_loop(0, size, eliminate, (matrix, right))
+    return right / lax.slice_in_dim(matrix.reshape(size * size, -1), 0, None, size + 1)

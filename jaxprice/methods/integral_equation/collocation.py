@@ -56,7 +56,7 @@ def first_guess(equation: Equation, nodes: int) -> Array:
     root = _constant(lobatto_nodes(nodes)[:, None])
     spread = deviation * root
     gain = jnp.maximum(rate - dividend_yield, 0.0) + 0.607 * jnp.abs(rate) * spread
-    from_strike = jnp.sqrt(2.154 + 0.828 * _rough_log(1 + 0.016 * (deviation / (root * gain)) ** 2))
+    from_strike = jnp.sqrt(2.154 + 0.828 * jnp.log(1 + 0.016 * (deviation / (root * gain)) ** 2))
     from_strike = spread * (from_strike + 0.272 * spread)
     room = -log_start / from_strike
     nearness = jnp.where(side > 0, jnp.exp(-room * (1.493 + 2.2 * room)), 0.0)
@@ -139,22 +139,22 @@ def _linearize(equation: Equation, depth: Array, points: int) -> tuple[Array, Ar
     diagonal = total(by_gap) + held * pdf(d1_expiry) * per_deviation * per_cost / root_left
     jacobian = _constant(-np.eye(nodes)[..., None]) * (diagonal / depth)[:, None]
     jacobian += weighted_total(interpolation[..., None], by_square[:, :, None])
-    return _rough_log(cost * per_benefit), jacobian
+    return jnp.log(cost * per_benefit), jacobian
 
 
 def _inverse_perpetual_depth(equation: Equation) -> Array:
     """One over the depth at infinite maturity, or 0 where the boundary never settles."""
     put, side, log_start = equation
     discriminant = put.drift**2 + 2 * put.rate * put.deviation**2
-    power = (put.drift + side * jnp.sqrt(discriminant)) / put.deviation**2
+    root = side * jnp.sqrt(discriminant)
+    # Of two equal forms, take the one without cancellation.
+    power = jnp.where(
+        root * put.drift > 0,
+        (put.drift + root) / put.deviation**2,
+        2 * put.rate / (root - put.drift),
+    )
     depth = side * (log_start + jnp.log1p(1 / power))
     return jnp.where((discriminant > 0) & (power > 0) & (depth > 0), 1 / depth, 0.0)
-
-
-def _rough_log(x: Array) -> Array:
-    """A logarithm from square roots, exact to second order at 1: XLA's float64 one is scalar."""
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(x)))
-    return 4 * (root - 1 / root)
 
 
 def _constant(values: np.ndarray) -> np.ndarray:

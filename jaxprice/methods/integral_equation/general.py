@@ -68,8 +68,8 @@ def exercise_region(put: ScaledPut, nodes: int) -> Region:
         size = jnp.maximum(*jnp.split(size, 2))
         # Once the depths are near right, stretch the horizon to where the boundaries meet.
         stretch = jnp.where(two & (size < 0.1), _stretch_to_meeting(depth, width), 1.0)
-        stretch = jnp.minimum(jnp.clip(stretch, 0.6, 1.4), jnp.sqrt(longest / state.horizon))
-        depth = depth * _twice(stretch) ** 0.8
+        stretch = jnp.minimum(jnp.clip(stretch, 0.6, 1.6), jnp.sqrt(longest / state.horizon))
+        depth = jnp.minimum(depth * _twice(stretch) ** 0.8, 0.98 * _twice(width))
         error = jnp.maximum(size, jnp.abs(stretch - 1))
         moved = _Search(depth, state.horizon * stretch**2, error, state.count + 1)
         done = state.error < tolerance
@@ -81,7 +81,7 @@ def exercise_region(put: ScaledPut, nodes: int) -> Region:
         )
 
     # Start short of any meeting. Boundaries that settle within half the width never meet.
-    horizon = jnp.minimum(longest, (width / (4 * fixed.deviation)) ** 2)
+    horizon = jnp.minimum(longest, (width / (10 * fixed.deviation)) ** 2)
     horizon = jnp.where(width * fixed.drift > 2 * fixed.deviation**2, longest, horizon)
     depth = collocation.first_guess(equation_over(fixed, horizon), nodes)
     depth, horizon, error, _ = lax.while_loop(
