@@ -89,30 +89,35 @@ def _tile_greeks(
     zero = jnp.zeros(())
     parameters, structure = jax.tree.flatten(model)
 
-    def moved(shifts: Array) -> tuple[Array, Array]:
+    def moved(shifts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         elapsed, rate, dividend_yield, *by_parameter = shifts
         shifted = [value + shift for value, shift in zip(parameters, by_parameter, strict=True)]
-        solution = solve_tile(
-            method,
-            option.after(elapsed),
-            market.after(elapsed).shifted(rate, dividend_yield),
-            jax.tree.unflatten(structure, shifted),
-            key,
-        )
-        return solution.value, solution.status
+        later = market.after(elapsed).shifted(rate, dividend_yield)
 
-    def at(spot_shift: Array, dynamics: Any = model) -> Array:
-        spot = market.spot + spot_shift
-        return solve_tile(method, option, replace(market, spot=spot), dynamics, key).value
+        def at(spot: Array) -> tuple[Array, Array]:
+            solution = solve_tile(
+                method,
+                option.after(elapsed),
+                replace(later, spot=spot),
+                jax.tree.unflatten(structure, shifted),
+                key,
+            )
+            return solution.value, solution.status
 
-    # The spot has a pass of its own, because most methods solve without it and only read off at it.
+        def with_delta(spot: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, delta, status = _slope(at, spot, has_aux=True)
+            return delta, (value, status)
+
+        delta, gamma, (value, status) = _slope(with_delta, market.spot, has_aux=True)
+        return value, (delta, gamma, status)
+
+    # Nested, all the derivatives share one solve. The compiler drops the unused cross terms.
     origin = jnp.zeros(3 + len(parameters))
-    value, slopes, status = jax.vmap(
+    value, slopes, (delta, gamma, status) = jax.vmap(
         lambda direction: jax.jvp(moved, (origin,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(jnp.eye(origin.size))
     theta, rho, dividend_rho, *by_parameter = slopes
-    delta, gamma = jax.jvp(_derivative(at), (zero,), (jnp.ones(()),))
 
     vanna = volga = None
     if model.with_vol_shifted(zero) is None:
@@ -120,13 +125,17 @@ def _tile_greeks(
         if second_order:
             vanna = volga = vega
     else:
-        movements = jax.tree.leaves(_derivative(model.with_vol_shifted)(zero))
+        movements = jax.tree.leaves(_slope(model.with_vol_shifted, zero)[1])
         pairs = zip(movements, by_parameter, strict=True)
         vega = sum((jnp.where(move == 0, 0.0, move * slope) for move, slope in pairs), zero)
         if second_order:
 
+            def value_at(spot: Array, vol_shift: Array) -> Array:
+                dynamics: Any = model.with_vol_shifted(vol_shift)
+                return solve_tile(method, option, replace(market, spot=spot), dynamics, key).value
+
             def vega_at(shifts: Array) -> Array:
-                return _derivative(lambda v: at(shifts[0], model.with_vol_shifted(v)))(shifts[1])
+                return _slope(lambda shift: value_at(market.spot + shifts[0], shift), shifts[1])[1]
 
             vanna, volga = jnp.moveaxis(jax.jacfwd(vega_at)(jnp.zeros(2)), -1, 0)
 
@@ -136,5 +145,5 @@ def _tile_greeks(
     )
 
 
-def _derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+def _slope(function: Callable[[Array], Any], x: Array, has_aux: bool = False) -> tuple[Any, ...]:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),), has_aux=has_aux)
