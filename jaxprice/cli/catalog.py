@@ -33,7 +33,11 @@ MODELS: dict[str, type[AbstractModel]] = {
 METHODS = {name_of(method): method for method in _METHODS}
 PARAMETERS = list(dict.fromkeys(name for model in MODELS.values() for name in fields_of(model)))
 
-_RULES = {name_of(rule): rule for n in ('ConstrainedSpline', 'Polynomial', 'BestFixedDate') if (rule := getattr(monte_carlo, n, None))}
+_RULES = {
+    name_of(rule): rule
+    for n in ("ConstrainedSpline", "Polynomial", "BestFixedDate")
+    if (rule := getattr(monte_carlo, n, None))
+}
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None}
 
 

@@ -12,12 +12,12 @@ from jaxprice.cli.console import emit, progress, say
 from jaxprice.cli.flags import ContractFlags, FileFlags, MethodFlags
 from jaxprice.cli.values import choice
 from jaxprice.contracts import American, Bermudan
-from jaxprice.data import TABLE_SUFFIXES, check_output
-from jaxprice.data.output import write_bytes
+from jaxprice.data import TABLE_SUFFIXES, check_output, write_bytes
+
 from jaxprice.dispatch import applicable_methods
 from jaxprice.errors import InputError
 from jaxprice.methods.base import AbstractMethod
-from jaxprice.numerics.blocks import take
+from jaxprice.numerics.blocks import rows_of
 
 _IMAGES = (".png", ".svg", ".pdf")
 
@@ -39,8 +39,8 @@ def run(
         raise InputError("Each plot needs a file of its own.")
     sheet = open_book(None, contract, FileFlags())
     (group,) = groups_of(sheet)
-    option, market = take((group.option, group.market), 0)
-    nouns = (option, market, sheet.shared.get("model") or take(group.model, 0))
+    option, market = rows_of((group.option, group.market), 0)
+    nouns = (option, market, sheet.shared.get("model") or rows_of(group.model, 0))
     if "boundaries" in plots and not isinstance(option, American | Bermudan):
         raise InputError("--plot-boundaries needs an American or Bermudan option.")
     kinds = [METHODS[choice("--method", name, METHODS)] for name in names]

@@ -17,8 +17,8 @@ from jaxprice.data.notes import count, listing
 from jaxprice.errors import InputError
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import BlackScholes
-from jaxprice.numerics.blocks import in_blocks, take
-from jaxprice.report.quote_vols import BLOCK, quote_vols
+from jaxprice.numerics.blocks import in_blocks, rows_of
+from jaxprice.report.quote_vols import quote_vols
 from jaxprice.sensitivities import greeks
 from jaxprice.status import Status
 
@@ -26,6 +26,8 @@ _QUOTE = ["underlying", "quote_date", "expiry", "type", "strike", "bid", "ask", 
 _GREEKS = ["delta", "gamma", "theta", "vega", "rho"]
 _COLUMNS = [*_QUOTE, "iv", "iv_bid", "iv_ask", *_GREEKS, "status"]
 _REASONS = np.array([member.name.lower() for member in Status])
+# One size for every chain, so that one compilation serves them all.
+_GREEKS_BLOCK = 128
 
 
 def run(
@@ -79,9 +81,9 @@ def _table(
     if len(solved):
         found = in_blocks(
             lambda option, model: greeks(option, market, model, method, key=key),
-            take(chain.quotes.option, solved),
+            rows_of(chain.quotes.option, solved),
             BlackScholes(vols["iv"][solved]),
-            size=1 if method is not None and method.needs_key else BLOCK,
+            size=1 if method is not None and method.needs_key else _GREEKS_BLOCK,
             progress=lambda share: advance(0.7 + 0.3 * share),
         )
         for name in _GREEKS:

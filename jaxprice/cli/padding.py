@@ -5,7 +5,7 @@ import numpy as np
 from jaxprice.fields import replace
 from jaxprice.market import CashDividends, Curve, Market
 
-_CURVE_POINTS, _DIVIDENDS = (16, 64), (4, 16, 64)
+_CURVE_POINTS, _DIVIDENDS = (16, 48, 128), (4, 16, 64)
 
 
 def padded(market: Market) -> Market:

@@ -127,9 +127,7 @@ def _describe(methods: set[AbstractMethod], settings: MethodFlags) -> None:
     if methods:
         say(f"Priced by {' and '.join(sorted(name_of(type(method)) for method in methods))}.")
     if any(method.needs_key for method in methods):
-        say(
-            f"The seed is {settings.seed or 0}; std_error is the simulation's standard error."
-        )
+        say(f"The seed is {settings.seed or 0}; std_error is the simulation's standard error.")
     elif methods and settings.seed is not None:
         say("Warning: --seed has no effect, since nothing is simulated.")
 

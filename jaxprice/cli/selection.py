@@ -10,7 +10,7 @@ from jaxprice.cli.flags import ChainFlags, FileFlags, SelectionFlags
 from jaxprice.data import Chain, read_chain
 from jaxprice.data.notes import count, show
 from jaxprice.errors import InputError
-from jaxprice.numerics.blocks import take
+from jaxprice.numerics.blocks import rows_of
 
 
 def selected(chain: Chain, flags: SelectionFlags) -> Chain:
@@ -37,7 +37,7 @@ def selected(chain: Chain, flags: SelectionFlags) -> Chain:
     marked = chain.table.copy()
     marked.loc[table.index, "status"] = status
     return dataclasses.replace(
-        chain, table=marked, quotes=take(chain.quotes, kept), rows=chain.rows[kept]
+        chain, table=marked, quotes=rows_of(chain.quotes, kept), rows=chain.rows[kept]
     )
 
 

@@ -10,21 +10,12 @@ import numpy as np
 
 from jaxprice.fields import leaves
 
-_SIZES = (1, 8, 64, 256)
+_SIZES = (1, 8, 64, 512)
 
 
-def block_size(rows: int) -> int:
-    """The least of a few fixed sizes that covers `rows` in four blocks, or else the largest."""
-    return next((size for size in _SIZES if rows <= 4 * size), _SIZES[-1])
-
-
-def take(tree: Any, rows: Any) -> Any:
+def rows_of(tree: Any, rows: Any) -> Any:
     """Some rows of a tree of nouns and arrays, as NumPy arrays. Shared fields stay whole."""
-    parts = [
-        np.asarray(x)[rows] if leaf.batch_shape else x
-        for leaf in leaves(tree)
-        for x in [leaf.value]
-    ]
+    parts = [np.asarray(x.value)[rows] if x.batch_shape else x.value for x in leaves(tree)]
     return jax.tree.unflatten(jax.tree.structure(tree), parts)
 
 
@@ -39,22 +30,23 @@ def in_blocks(
     Args:
         function: Maps rows to rows, each independent of the others.
         arguments: Nouns and arrays. Each field is either shared or has one value per row.
-        size: The rows in a block; the last block repeats a row to fill up.
+        size: The rows in a block; the last block repeats a row to fill up. By default the least
+            of a few sizes that covers the rows in four blocks, or else the largest.
         progress: Is told the share of the blocks that are done.
 
     Returns:
         What `function` returns, with NumPy arrays of all the rows.
     """
     (rows,) = {leaf.batch_shape[0] for leaf in leaves(arguments) if leaf.batch_shape}
-    size = size or block_size(rows)
+    block = size or next((size for size in _SIZES if rows <= 4 * size), _SIZES[-1])
     arguments = jax.device_get(arguments)
 
     def run(start: int) -> Any:
-        chosen = np.minimum(np.arange(start, start + size), rows - 1)
-        return jax.device_get(function(*take(arguments, chosen)))
+        chosen = np.minimum(np.arange(start, start + block), rows - 1)
+        return jax.device_get(function(*rows_of(arguments, chosen)))
 
     # The first block runs alone, so that the function is traced and compiled once.
-    results, later = [run(0)], range(size, rows, size)
+    results, later = [run(0)], range(block, rows, block)
     with ThreadPoolExecutor(_cores()) as pool:
         for result in pool.map(run, later):
             results.append(result)

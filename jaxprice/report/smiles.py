@@ -16,7 +16,7 @@ from jaxprice.fields import batch_shape
 from jaxprice.market import Market
 from jaxprice.numerics.blocks import in_blocks
 from jaxprice.quotes import Quotes
-from jaxprice.report.quote_vols import BLOCK, quote_vols
+from jaxprice.report.quote_vols import quote_vols
 
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
@@ -113,7 +113,7 @@ def tabulate(source: Chain | Quotes, quotes: Quotes, market: Market) -> pd.DataF
 
 def carry(market: Market, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The forward, the discount factor and the accumulated yield at each time."""
-    return in_blocks(lambda block: _carry(market, block), times, size=BLOCK)
+    return in_blocks(lambda block: _carry(market, block), times, size=512)
 
 
 @jax.jit

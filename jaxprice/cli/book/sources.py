@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxprice import calibration
 from jaxprice.cli.book.sheet import Sheet
 from jaxprice.cli.catalog import MODELS, PARAMETERS
 from jaxprice.cli.console import say
@@ -85,13 +86,11 @@ def _read_flags(contract: ContractFlags, file: FileFlags) -> tuple[dict[str, Any
 
 def _fitted(contract: ContractFlags, given: set[str]) -> dict[str, Any]:
     """A saved fit's model, and those parts of its market that are not given otherwise."""
-    from jaxprice.calibration import load_fit
-
     for name in ("model", *PARAMETERS):
         if getattr(contract, name) is not None:
             raise InputError(f"--fit holds the model, so leave out {flag_of(name)}.")
     assert contract.fit is not None
-    fit = load_fit(contract.fit)
+    fit = calibration.load_fit(contract.fit)
     given = given | {"dividends"} if given & set(_DIVIDENDS) else given
     parts = [name for name in ("spot", "rate", "dividend_yield", "dividends") if name not in given]
     say(f"From {contract.fit}: {', '.join(['model', *parts])}.")
