@@ -1,0 +1,15 @@
+P = dict(
+    anchor=0.4,
+    vfloor=0.25,
+    vtail=1.5,
+    vpow=3,
+    width=0.35,
+    power=1.4,
+    off=0.4,
+    w0=0.5,
+    blend=0.3,
+    far=0.7,
+    damp=1,
+    th=1 / 3,
+    free=1.0,
+)

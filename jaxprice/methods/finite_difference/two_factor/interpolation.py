@@ -1,0 +1,59 @@
+"""Values between nodes, and the treatment of a kink that falls between them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def curvature(nodes: Array, values: Array) -> Array:
+    """Second derivatives along the first axis, and zero at the ends."""
+    gaps = jnp.diff(nodes, axis=0)
+    inner = 2 * jnp.diff(jnp.diff(values, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
+    return jnp.pad(inner, [(1, 1)] + [(0, 0)] * (inner.ndim - 1))
+
+
+def cubic(nodes: Array, values: Array, curvatures: Array, points: Array) -> Array:
+    """The cubic that has these values and curvatures at the ends of each point's cell.
+
+    It is convex wherever the curvatures are positive, and linear beyond the nodes, which may rise
+    or fall. All four arrays have one rank, with the nodes or the points on the first axis.
+    """
+    direction = jnp.sign(nodes[1] - nodes[0])
+    cell = (direction * (points[:, None] - nodes[1:-1]) >= 0).sum(1)
+
+    def ends(array: Array) -> tuple[Array, Array]:
+        return jnp.take_along_axis(array, cell, 0), jnp.take_along_axis(array, cell + 1, 0)
+
+    (start, stop), (first, second), (first_bend, second_bend) = map(
+        ends, (nodes, values, curvatures)
+    )
+    ahead = (points - start) / (stop - start)
+    sag = (points - start) * (stop - points) / 6
+    sag = jnp.where((ahead < 0) | (ahead > 1), 0.0, sag)
+    bend = (2 - ahead) * first_bend + (1 + ahead) * second_bend
+    return first + ahead * (second - first) - sag * bend
+
+
+def lagrange_weights(nodes: Array, point: Array) -> Array:
+    """Each node's weight, (nodes, B), in the cubic through the four nearest to `point`, (B,)."""
+    first = jnp.clip((nodes <= point).sum(0) - 2, 0, len(nodes) - 4)
+    index = jnp.arange(len(nodes))[:, None]
+    used = (index >= first) & (index < first + 4)
+    others = used & (index[:, None] != index)
+    factors = jnp.where(others, (point - nodes) / (nodes[:, None] - nodes), 1.0)
+    return jnp.where(used, factors.prod(1), 0.0)
+
+
+def positive_part(values: Array) -> Array:
+    """max(values, 0) on the nodes, corrected so that its integral ignores where a kink falls.
+
+    Without the correction, prices ripple as an input moves the kink from node to node.
+    """
+    left, right = values[:-1], values[1:]
+    crosses = (left > 0) != (right > 0)
+    place = jnp.where(crosses, left / (left - right), 0.0)
+    missing = jnp.where(crosses, jnp.abs(right - left) * (1 / 12 - place * (1 - place) / 2), 0.0)
+    rest = [(0, 0)] * (values.ndim - 1)
+    shares = jnp.pad(missing * (1 - place), [(0, 1), *rest]) + jnp.pad(
+        missing * place, [(1, 0), *rest]
+    )
+    return jnp.where(values > 0, values, 0.0) + shares

@@ -1,0 +1,73 @@
+"""The generator of a Levy model's jumps on the spot axis, from its characteristic exponent.
+
+A function that is linear between nodes is a sum of put payoffs, one struck at each node. So the
+generator needs only the rate at which jumps add value to an option that is out of the money.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.methods.finite_difference.two_factor.operators import Operator, Stencil
+from jaxprice.models import AbstractLevyModel
+
+# The table of option values spans log moneyness from -8 to 8.
+_PERIOD = 16.0
+_POINTS = 2048
+# The rate of decay of the step that is taken out before the transform and put back after it.
+_DECAY = 4.0
+
+
+def with_jumps(operator: Operator, jumps: AbstractLevyModel, logs: Array) -> Operator:
+    """The operator with the jumps added, on nodes `logs`, (spot, P, B)."""
+    matrix = _generator(jumps, jnp.moveaxis(logs, 0, -1))
+    index = np.arange(len(logs))
+    offset = index - index[:, None]
+    below, above = (
+        jnp.moveaxis(jnp.where(offset == side, matrix, 0.0).sum(-1), -1, 0)[:, None, None]
+        for side in (-1, 1)
+    )
+    long = jnp.where(np.abs(offset) > 1, matrix, 0.0)
+    return operator._replace(
+        spot=Stencil(operator.spot.below + below, operator.spot.above + above),
+        long_jumps=long - (offset == 0) * long.sum(-1, keepdims=True),
+    )
+
+
+def _generator(jumps: AbstractLevyModel, logs: Array) -> Array:
+    """Matrices (P, B, to, from) that are exact for 1, X and log X. The end nodes do not jump."""
+    nodes, inner = jnp.exp(logs), logs[..., 1:-1]
+    per_gap = 1 / jnp.abs(jnp.diff(nodes))
+    is_own = np.eye(inner.shape[-1], dtype=bool)
+    rates = _value_rates(jumps, inner[..., :, None] - inner[..., None, :])
+    rates = jnp.where(is_own, 0.0, rates * jnp.exp((inner[..., :, None] + inner[..., None, :]) / 2))
+
+    # A node's own rate is set so that the mean log jump is right. That cancels the variance which
+    # linear interpolation adds, and covers jumps that are shorter than a cell.
+    small = jnp.asarray(0.01, complex)
+    mean = (jumps.log_characteristic(small, jnp.ones(())) / small).imag
+    kinks = jnp.diff(jnp.diff(logs) * per_gap)
+    own = (jnp.reshape(mean, (-1, 1)) - (rates * kinks[..., None, :]).sum(-1)) / kinks
+    rates = jnp.pad(jnp.where(is_own, own[..., None], rates), ((0, 0), (0, 0), (1, 1), (1, 1)))
+    slopes = jnp.diff(rates) * per_gap[..., None, :]
+    return jnp.diff(slopes, prepend=0.0, append=0.0)
+
+
+def _value_rates(jumps: AbstractLevyModel, moneyness: Array) -> Array:
+    """The value gained per year by the out-of-the-money option, over sqrt(spot x strike)."""
+    year = jnp.ones(())
+    u = jnp.arange(_POINTS // 2 + 1)[:, None] * (2 * np.pi / _PERIOD)
+    transform = -jumps.log_characteristic(u - 0.5j, year) / (u**2 + 0.25)
+    # The drift between jumps makes a step at the money, which would ring through the table.
+    huge = jnp.asarray(1e6, complex)
+    drift = jnp.reshape((jumps.log_characteristic(huge, year) / huge).imag, (-1,))
+    transform = transform + 1j * u * drift / (u**2 + _DECAY**2)
+    table = jnp.fft.fftshift(jnp.fft.irfft(transform.T), axes=-1) * (_POINTS / _PERIOD)
+
+    place = moneyness * (_POINTS / _PERIOD) + _POINTS // 2
+    cell = jnp.clip(jnp.floor(place), 0, _POINTS - 2).astype(int)
+    group = jnp.arange(len(table))[:, None, None]
+    low, high = table[group, cell], table[group, cell + 1]
+    step = drift[:, None, None] / 2 * jnp.sign(moneyness) * jnp.exp(-_DECAY * jnp.abs(moneyness))
+    rates = low + (place - cell) * (high - low) + step
+    return jnp.where(jnp.abs(moneyness) < _PERIOD / 2 - 0.1, rates, 0.0)
