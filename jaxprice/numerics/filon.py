@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxprice.numerics.polynomials import horner
+
 _ORDERS = np.arange(16)
 NODES, _WEIGHTS = legendre.leggauss(_ORDERS.size)
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])[_ORDERS % 4]
@@ -50,14 +52,7 @@ def spherical_bessel(x: Array) -> Array:
     inverse = 1 / jnp.where(is_near, 1.0, x)
     x, inverse, sin, cos = (y[..., None] for y in (x, inverse, jnp.sin(x), jnp.cos(x)))
     odd, sign = _ORDERS % 2 == 1, np.where(_ORDERS % 4 < 2, 1.0, -1.0)
-    near = jnp.where(odd, x, 1.0) * _horner(_NEAR, x * x)
-    far = jnp.where(odd, -cos, sin) * _horner(sign * _FAR[0::2], inverse**2)
-    far += jnp.where(odd, sin, cos) * _horner(sign * _FAR[1::2], inverse**2) * inverse
+    near = jnp.where(odd, x, 1.0) * horner(list(_NEAR), x * x)
+    far = jnp.where(odd, -cos, sin) * horner(list(sign * _FAR[0::2]), inverse**2)
+    far += jnp.where(odd, sin, cos) * horner(list(sign * _FAR[1::2]), inverse**2) * inverse
     return jnp.where(is_near[..., None], near, far * inverse)
-
-
-def _horner(rows: np.ndarray, x: Array) -> Array:
-    total = jnp.asarray(rows[-1])
-    for row in rows[-2::-1]:
-        total = total * x + row
-    return total

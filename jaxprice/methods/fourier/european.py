@@ -20,11 +20,15 @@ _LOG_OF_NOTHING = -300.0
 # The tolerance grows e-fold with this many panels, so that a transform that never fades still ends.
 _PATIENCE = 150
 _MOST_PANELS = 4000
-_LARGEST_ERROR = 5e-5
+# The running estimate ignores all cancellation, and exceeds the true error tenfold or more.
+_LARGEST_ERROR = 5e-4
 
 
 class _Progress(NamedTuple):
-    """The integral from 0 to `start`. Its twin `in_model` has no derivative in the moneyness."""
+    """The integral from 0 to `start`.
+
+    Its twin `in_model` has no derivative in the moneyness, and `density` lacks the pole.
+    """
 
     panels: Array
     start: Array
@@ -33,6 +37,7 @@ class _Progress(NamedTuple):
     error: Array
     integral: Array
     in_model: Array
+    density: Array
 
 
 def european_price(
@@ -57,7 +62,14 @@ def forward_value(
     model: AbstractModel,
     tolerance: float = TOLERANCE,
 ) -> Array:
-    """Undiscounted values on (M, B) forwards and strikes, with one transform for each of B times."""
+    """Undiscounted values on (M, B) forwards and strikes, with one transform per time in (B,)."""
+    return value_and_gamma(kind, forward, strike, time, model, tolerance)[0]
+
+
+def value_and_gamma(
+    kind: Array, forward: Array, strike: Array, time: Array, model: AbstractModel, tolerance: float
+) -> tuple[Array, Array]:
+    """`forward_value`, and its second derivative in the forward, which has no derivatives itself."""
     precision = float(jnp.finfo(time.dtype).eps)
     tolerance = max(tolerance, 2 * precision)
     moneyness = jnp.log(jnp.maximum(forward / strike, 1e-30))
@@ -72,7 +84,8 @@ def forward_value(
     is_noise = time_value < scale * max(tolerance / 10, 4 * precision)
     value = jnp.where(is_noise, nothing, time_value)
     value += jnp.where(kind == side, 0.0, kind * (forward - strike))
-    return jnp.where(found.done & (found.error < _LARGEST_ERROR), value, jnp.nan)
+    gamma = lax.stop_gradient(jnp.where(is_noise, 0.0, scale * found.density / forward / forward))
+    return jnp.where(found.done & (found.error < _LARGEST_ERROR), value, jnp.nan), gamma
 
 
 def _integrate(moneyness: Array, time: Array, model: AbstractModel, tolerance: float) -> _Progress:
@@ -95,7 +108,8 @@ def _integrate(moneyness: Array, time: Array, model: AbstractModel, tolerance: f
         fixed = lax.stop_gradient(exponent)
         # The transform's own steady rotation joins the strike's, which Filon's rule takes exactly.
         turn = (fixed.imag[-1] - fixed.imag[0]) / (offsets[-1] - offsets[0])
-        terms = filon.coefficients((jnp.exp(exponent - 1j * turn * offsets) / pole).T)
+        transform = jnp.exp(exponent - 1j * turn * offsets)
+        terms = filon.coefficients((transform / pole).T)
 
         # The error is judged without the pole's decay, as gamma sees it.
         tail = jnp.abs(lax.stop_gradient(terms[:, -2:])).max(axis=-1)
@@ -105,20 +119,22 @@ def _integrate(moneyness: Array, time: Array, model: AbstractModel, tolerance: f
         accepted = ~state.done & (excess <= 1)
         counts = accepted & (height > math.log(tolerance / 100))
 
-        def contributions() -> tuple[Array, Array]:
+        def contributions() -> tuple[Array, Array, Array]:
             bessel = filon.spherical_bessel((moneyness + turn).T * half[:, None])
             phase = moneyness.T * centre[:, None]
             rotation = jnp.stack([jnp.cos(phase), -jnp.sin(phase)], axis=1)
-            parts = jnp.stack([terms.real, terms.imag], axis=1) * (half / math.pi)[:, None, None]
 
-            def weighted(bessel: Array, rotation: Array) -> Array:
+            def weighted(terms: Array, bessel: Array, rotation: Array) -> Array:
+                parts = jnp.stack([terms.real, terms.imag], axis=1)
                 sums = jnp.einsum("bpn,bmn->bpm", parts, bessel, precision=lax.Precision.HIGHEST)
                 sums = sums * rotation
-                return jnp.where(counts, (sums[:, 0] + sums[:, 1]).T, 0.0)
+                return jnp.where(counts, (sums[:, 0] + sums[:, 1]).T * half / math.pi, 0.0)
 
-            return weighted(bessel, rotation), weighted(*lax.stop_gradient((bessel, rotation)))
+            weights = lax.stop_gradient((bessel, rotation))
+            density = weighted(filon.coefficients(lax.stop_gradient(transform).T), *weights)
+            return weighted(terms, bessel, rotation), weighted(terms, *weights), density
 
-        integral, in_model = lax.cond(counts.any(), contributions, lambda: (zeros, zeros))
+        integral, in_model, density = lax.cond(counts.any(), contributions, lambda: (zeros,) * 3)
         growth = jnp.clip(0.85 * excess ** (-1 / 12), 0.2, 2.0)
         widest = jnp.where(height > math.log(tolerance), _WIDEST, 2 * _WIDEST)
         broken = jnp.isnan(excess) & ~state.done & ~(height < _LOG_OF_NOTHING)
@@ -130,9 +146,10 @@ def _integrate(moneyness: Array, time: Array, model: AbstractModel, tolerance: f
             error=state.error + jnp.where(broken, jnp.inf, jnp.where(accepted, tail * half, 0.0)),
             integral=state.integral + integral,
             in_model=state.in_model + in_model,
+            density=state.density + density,
         )
 
     zero = jnp.zeros(time.shape, time.dtype)
     zeros = jnp.zeros(jnp.broadcast_shapes(moneyness.shape, time.shape), time.dtype)
-    first = _Progress(jnp.zeros((), time.dtype), zero, zero + 1.4, zero > 0, zero, zeros, zeros)
+    first = _Progress(jnp.zeros((), time.dtype), zero, zero + 1.4, zero > 0, zero, *[zeros] * 3)
     return lax.while_loop(lambda s: ~s.done.all() & (s.panels < _MOST_PANELS), add_panel, first)

@@ -1,38 +1,83 @@
 """The method `Fourier`."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.contracts import Asian, European, Option
+from jaxprice.errors import InputError
 from jaxprice.market import Market
-from jaxprice.methods.base import AbstractMethod, solved
+from jaxprice.methods.base import AbstractMethod, require_count, solved
 from jaxprice.methods.fourier.european import TOLERANCE, european_price
-from jaxprice.models import AbstractModel
+from jaxprice.methods.fourier.levy import levy_boundary, levy_price
+from jaxprice.models import AbstractLevyModel, AbstractModel
 from jaxprice.results import Solution
+from jaxprice.status import Status
+
+# A boundary is read in mid-course, where steps are longest, and not only today.
+_BOUNDARY_STEP_FACTOR = 4
 
 
 class Fourier(AbstractMethod):
-    """Prices from the characteristic function."""
+    """Prices from the model's characteristic function.
+
+    European options under any model are integrated adaptively, to `tolerance`. Under a Levy model,
+    early exercise and cash dividends are stepped back on a grid by FFT. That error is of second
+    order in 1 / `points` and, for American options, of order 1.5 to 2 in 1 / `steps`. The strikes
+    of an expiry share one solve, unless there are cash dividends.
+
+    Attributes:
+        tolerance: The error allowed in a European price, as a share of the forward.
+        points: The nodes of the grid in log spot. A power of two is fastest.
+        steps: The time steps of an American option up to maturity. Dividends, and interest or
+            yield that accrues over the option's life, add more.
+    """
 
     tolerance: float = eqx.field(default=TOLERANCE, static=True, kw_only=True)
+    points: int = eqx.field(default=2048, static=True, kw_only=True)
+    steps: int = eqx.field(default=96, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.tolerance, float) or not 0 < self.tolerance <= 1e-5:
+            raise InputError(f"tolerance must be above 0 and at most 1e-5, not {self.tolerance!r}.")
+        require_count("points", self.points, 128)
+        require_count("steps", self.steps, 4)
 
     def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
         if isinstance(option, Asian):
             return "an Asian option"
         if market.has_stochastic_rate:
             return "a stochastic rate"
-        if not isinstance(option, European):
-            return "early exercise"
-        return "cash dividends" if market.has_cash_dividends else None
+        if isinstance(model, AbstractLevyModel) or not _needs_grid(option, market):
+            return None
+        feature = "cash dividends" if isinstance(option, European) else "early exercise"
+        return f"{feature} under the {type(model).__name__} model"
 
     def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
-        return frozenset({"kind", "strike", "spot"})
+        # Deep in the money a price has kinks in dividend / strike, which rule out interpolation.
+        return frozenset({"kind"} if market.has_cash_dividends else {"kind", "strike", "spot"})
 
     def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
-        return 64
+        return 4 if _needs_grid(option, market) else 64
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None
     ) -> Solution:
         assert not isinstance(option, Asian)
+        if _needs_grid(option, market):
+            return solved(
+                levy_price(option, market, model, self.points, self.steps, self.tolerance)
+            )
         return solved(european_price(option, market, model, self.tolerance))
+
+    def boundary(
+        self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None
+    ) -> tuple[Array, Array, Array]:
+        assert not isinstance(option, Asian)
+        steps = _BOUNDARY_STEP_FACTOR * self.steps
+        (lower, upper), found = levy_boundary(option, market, model, times, self.points, steps)
+        return lower, upper, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
+
+
+def _needs_grid(option: Option, market: Market) -> bool:
+    return not isinstance(option, European) or market.has_cash_dividends

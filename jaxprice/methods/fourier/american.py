@@ -1,0 +1,127 @@
+"""Steps back in time for an option that may be exercised at any moment."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.market import Market
+from jaxprice.methods.fourier.regions import Regions, region_ends
+from jaxprice.methods.fourier.window import Claim, Window
+
+
+class Stretch(NamedTuple):
+    """The result of stepping between two dates.
+
+    Attributes:
+        claim: The option at the earlier date.
+        multiplier: What the same steps do to the spectrum of an option that is never exercised.
+        earnings: The rate at which exercise earns at each node; 0 where the option is held.
+        regions: The exercise regions so far, if they are wanted.
+    """
+
+    claim: Claim
+    multiplier: Array
+    earnings: Array
+    regions: Regions | None
+
+
+class _State(NamedTuple):
+    now: Stretch
+    later_values: Array
+    later_multiplier: Array
+    time: Array
+    span: Array
+    carried: Array
+    carry_step: Array
+    ends: Array
+
+
+def carry_to(market: Market, time: Array) -> Array:
+    """The rate and the yield, each accumulated to `time`."""
+    return jnp.stack([market.rate_integral(time), market.yield_integral(time)])
+
+
+def step_back(
+    window: Window,
+    exponent: Array,
+    market: Market,
+    claim: Claim,
+    regions: Regions | None,
+    start: Array,
+    end: Array,
+    steps: Array,
+) -> Stretch:
+    """From `end` back to `start` by second-order backward differences, each solved by an FFT.
+
+    Exercise enters by Ikonen and Toivanen's splitting: as a source, which each step corrects. So
+    the option is American rather than Bermudan on any step, and nothing is extrapolated. Steps
+    shrink towards `end`, where the value has a kink, and towards `start`, so that the source
+    settles at the finest scale.
+    """
+    intrinsic = window.on_line(np.ones(2), window.spots)
+    slopes = 1j * window.frequencies
+
+    def step(index: Array, state: _State) -> _State:
+        now = state.now
+        share = jnp.sin((steps - index - 1).astype(start.dtype) / steps * (np.pi / 2)) ** 2
+        time = start + (end - start) * share
+        # Taken from the shares, since the difference of two times may round to zero.
+        angle = (2 * (steps - index) - 1).astype(start.dtype) / steps * (np.pi / 2)
+        span = (end - start) * jnp.sin(angle) * jnp.sin(np.pi / 2 / steps.astype(start.dtype))
+        ratio = jnp.where(index == 0, 0.0, span / state.span)
+        lag = ratio**2 / (1 + 2 * ratio)
+        weight = span * (1 + ratio) / (1 + 2 * ratio)
+
+        # The rate and the yield over this step are those that carry a straight line exactly.
+        carried = carry_to(market, time)
+        carry_step = state.carried - carried
+        carry = (1 + lag) * jnp.expm1(carry_step) - lag * jnp.expm1(carry_step + state.carry_step)
+        resolvent = 1 / (1 + carry[0] - weight * exponent - slopes * (carry[0] - carry[1]))
+        line = better_line(window, now.claim.line * jnp.exp(-carry_step))
+
+        source = weight * now.earnings
+        known = now.claim.values + lag * (now.claim.values - state.later_values) + source
+        spectrum = window.spectrum(Claim(known, line * (1 + carry)))
+        held = window.claim(spectrum * resolvent, line).values - source
+        margin = jnp.minimum(intrinsic - held, most_gain(window, carry))
+        gain = jnp.maximum(margin, 0.0)
+
+        regions, ends = now.regions, state.ends
+        if regions is not None:
+            ends = region_ends(window, margin)
+            regions = regions.between(time, state.time, ends, state.ends)
+        multiplier = (now.multiplier + lag * (now.multiplier - state.later_multiplier)) * resolvent
+        earlier = Stretch(Claim(held + gain, line), multiplier, gain / weight, regions)
+        return _State(
+            earlier, now.claim.values, now.multiplier, time, span, carried, carry_step, ends
+        )
+
+    unchanged, pair = jnp.ones_like(exponent), jnp.zeros(2, start.dtype)
+    first = _State(
+        now=Stretch(claim, unchanged, jnp.zeros_like(claim.values), regions),
+        later_values=claim.values,
+        later_multiplier=unchanged,
+        time=end,
+        span=jnp.ones_like(end),
+        carried=carry_to(market, end),
+        carry_step=pair,
+        ends=pair + jnp.nan,
+    )
+    return lax.fori_loop(0, steps, step, first).now
+
+
+def better_line(window: Window, held: Array) -> Array:
+    """The line far in the money, once the holder may choose between `held` and exercise."""
+    return jnp.where(window.on_line(1 - held, window.far_spot) > 0, 1.0, held)
+
+
+def most_gain(window: Window, carry: Array) -> Array:
+    """A bound on what exercise gains over waiting while this interest and yield accrue.
+
+    It keeps the ripples of a kink that the nodes cannot resolve from being taken for a gain. The
+    true bound is a quarter of this; the slack lets a split step catch up.
+    """
+    in_the_money = window.kind * window.log_spots >= 0
+    return jnp.where(in_the_money, 4 * window.on_line(carry, window.spots), 0.0)

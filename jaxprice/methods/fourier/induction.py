@@ -1,0 +1,187 @@
+"""Backward induction for one contract under a Levy model, from date to date."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.contracts import American, Bermudan, Vanilla
+from jaxprice.market import Market
+from jaxprice.methods.fourier.american import better_line, carry_to, most_gain, step_back
+from jaxprice.methods.fourier.regions import Regions, region_ends
+from jaxprice.methods.fourier.window import Claim, Window
+from jaxprice.models import AbstractModel
+from jaxprice.numerics.uniform_grid import kink_correction
+
+# Steps multiply with the square root of the interest or yield that accrues beyond this.
+_ORDINARY_CARRY = 0.1
+
+
+class Today(NamedTuple):
+    """An induction's result, per unit of strike.
+
+    Attributes:
+        premium: The option less the European control, both as the window finds them.
+        exercised: The nodes at which an American option is exercised.
+        regions: The exercise regions, if they are wanted.
+    """
+
+    premium: Claim
+    exercised: Array
+    regions: Regions | None
+
+
+class _Event(NamedTuple):
+    time: Array
+    cash: Array
+    fraction: Array
+    control_fraction: Array
+    pays: Array
+    may_exercise: Array
+
+
+class _State(NamedTuple):
+    time: Array
+    option: Claim
+    control: Claim
+    at_zero: Array
+    next_exercise: Array
+    dividend_first: Array
+    earnings: Array
+    regions: Regions | None
+
+
+def control_fractions(market: Market, maturity: Array) -> Array:
+    """The proportional dividends of the control, one for each entry of the dividend schedule.
+
+    They stand in for cash dividends by giving the same forward, as far as one is left. Any others
+    would do, so they have no derivative.
+    """
+    schedule = market.dividend_schedule(maturity)
+    if not market.has_cash_dividends:
+        return schedule.fractions
+    worth = schedule.cash / market.growth(schedule.times) / market.spot
+    paid = jnp.cumsum(worth)
+    before, after = (jnp.maximum(1 - x, 0.05) for x in (paid - worth, paid))
+    return lax.stop_gradient(1 - after / before)
+
+
+def induct(
+    window: Window,
+    option: Vanilla,
+    market: Market,
+    model: AbstractModel,
+    steps: int,
+    regions: Regions | None = None,
+) -> Today:
+    """Walk the option, and beside it a European control, from maturity back to today."""
+    maturity = option.maturity
+    exponent = model.log_characteristic(window.frequencies, jnp.ones_like(maturity))
+    slopes = 1j * window.frequencies
+    intrinsic = window.on_line(np.ones(2), window.spots)
+    is_american = isinstance(option, American)
+
+    def wait(state: _State, time: Array) -> _State:
+        span = state.time - time
+        carry = carry_to(market, state.time) - carry_to(market, time)
+        decay = jnp.exp(-carry)
+
+        def carried(claim: Claim, multiplier: Array) -> Claim:
+            return window.claim(window.spectrum(claim) * multiplier, claim.line * decay)
+
+        at_zero = state.at_zero * decay[0]
+        if is_american:
+            effort = jnp.sqrt(span / maturity + jnp.abs(carry).max() / _ORDINARY_CARRY)
+            count = jnp.ceil(steps * jnp.clip(lax.stop_gradient(effort), 1 / 8, 6.0) / 4) * 4
+            count = jnp.where(span > 0, count, 0).astype(jnp.int32)
+            claim, multiplier, earnings, regions = step_back(
+                window, exponent, market, state.option, state.regions, time, state.time, count
+            )
+            at_zero = jnp.maximum(at_zero, 1.0)
+            state = state._replace(earnings=earnings, regions=regions, next_exercise=time)
+        else:
+            multiplier = jnp.exp(span * exponent + slopes * (carry[0] - carry[1]) - carry[0])
+            claim = carried(state.option, multiplier)
+        control = carried(state.control, multiplier)
+        return state._replace(time=time, option=claim, control=control, at_zero=at_zero)
+
+    def drop(state: _State, event: _Event) -> _State:
+        def before(claim: Claim, cash: Array, fraction: Array) -> Claim:
+            after = window.spots * (1 - fraction) - cash
+            values = window.read(claim, after)
+            line = jnp.stack([claim.line[0] + claim.line[1] * cash, claim.line[1] * (1 - fraction)])
+            # A put is worth no more than it is once the spot is gone.
+            most = jnp.where((window.kind < 0) & (cash > 0), state.at_zero, jnp.inf)
+            values = jnp.where(after < window.spots[0], jnp.minimum(values, most), values)
+            gone = (window.kind < 0) & (after[0] <= 0)
+            return Claim(values, jnp.where(gone, state.at_zero * np.array([1.0, 0.0]), line))
+
+        return state._replace(
+            option=before(state.option, event.cash, event.fraction),
+            control=before(state.control, jnp.zeros_like(event.cash), event.control_fraction),
+            dividend_first=state.dividend_first | (event.pays & (window.kind > 0)),
+        )
+
+    def exercise(state: _State, allowed: Array) -> _State:
+        carry = carry_to(market, state.next_exercise) - carry_to(market, state.time)
+        bound = most_gain(window, jnp.where(state.dividend_first, np.arange(2), -jnp.expm1(-carry)))
+        gap = intrinsic - state.option.values
+        most = jnp.where(allowed, jnp.maximum(bound, 0.0), 0.0)
+        gain = jnp.clip(jnp.maximum(gap, 0.0) + kink_correction(gap), -most, most)
+        line = jnp.where(allowed, better_line(window, state.option.line), state.option.line)
+        regions = state.regions
+        if regions is not None:
+            is_new = state.dividend_first | (state.time < state.next_exercise)
+            ends = region_ends(window, jnp.minimum(gap, bound))
+            regions = regions.at(state.time, ends, allowed & is_new)
+        return state._replace(
+            option=Claim(state.option.values + gain, line),
+            at_zero=jnp.where(allowed, jnp.maximum(state.at_zero, 1.0), state.at_zero),
+            next_exercise=jnp.where(allowed, state.time, state.next_exercise),
+            dividend_first=state.dividend_first & ~allowed,
+            regions=regions,
+        )
+
+    def visit(state: _State, event: _Event) -> tuple[_State, None]:
+        state = wait(state, event.time)
+        if market.has_dividends:
+            state = drop(state, event)
+        if isinstance(option, Bermudan) or (is_american and market.has_dividends):
+            state = exercise(state, event.may_exercise)
+        return state, None
+
+    payoff = Claim(jnp.maximum(intrinsic, 0.0) + kink_correction(intrinsic), jnp.ones(2))
+    one, no = jnp.ones_like(maturity), jnp.asarray(False)
+    state = _State(maturity, payoff, payoff, one, maturity, no, jnp.zeros_like(intrinsic), regions)
+    events = _events(option, market, exercise_today=regions is not None)
+    state, _ = lax.scan(visit, state, events, reverse=True)
+    premium = Claim(*(a - b for a, b in zip(state.option, state.control, strict=True)))
+    return Today(premium, state.earnings > 0, state.regions)
+
+
+def _events(option: Vanilla, market: Market, exercise_today: bool) -> _Event:
+    """Today, the dividends and the exercise dates, in order. At a tie the dividend comes first.
+
+    A price leaves today's exercise to the reading at the spot, which has no kink to interpolate.
+    """
+    schedule = market.dividend_schedule(option.maturity)
+    today = jnp.zeros(1, schedule.times.dtype)
+    dates = option.dates if isinstance(option, Bermudan) else today[:0]
+    times = jnp.concatenate([today, schedule.times, dates])
+
+    def among_dividends(values: Array) -> Array:
+        return jnp.pad(values, (1, dates.size))
+
+    pays = among_dividends(schedule.counts)
+    is_date = jnp.pad((dates > 0) | exercise_today, (times.size - dates.size, 0))
+    events = _Event(
+        times,
+        among_dividends(schedule.cash),
+        among_dividends(schedule.fractions),
+        among_dividends(control_fractions(market, option.maturity)),
+        pays,
+        pays if isinstance(option, American) else is_date,
+    )
+    order = jnp.argsort(times, stable=True)
+    return _Event(*(field[order] for field in events))

@@ -1,0 +1,144 @@
+"""Tiles of Levy options with early exercise or cash dividends: an exact control, plus a premium."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.contracts import American, Bermudan, Vanilla
+from jaxprice.fields import replace
+from jaxprice.market import CashDividends, Market
+from jaxprice.methods.fourier.american import carry_to
+from jaxprice.methods.fourier.european import forward_value, value_and_gamma
+from jaxprice.methods.fourier.induction import Today, control_fractions, induct
+from jaxprice.methods.fourier.regions import Regions, region_ends
+from jaxprice.methods.fourier.window import DISTANCES, Window, fit_window, reaches
+from jaxprice.models import AbstractModel
+
+_WING_FORWARDS = np.exp(np.concatenate([DISTANCES, -DISTANCES]))[:, None]
+_WING_KINDS = -np.sign(np.log(_WING_FORWARDS))
+
+
+def levy_price(
+    option: Vanilla, market: Market, model: AbstractModel, points: int, steps: int, tolerance: float
+) -> Array:
+    """The (M, B) prices of a tile. With cash dividends its members must share spot and strike."""
+    maturity = option.maturity
+    kind, spot, _ = jnp.broadcast_arrays(option.kind, market.spot / option.strike, maturity)
+    unit_option, unit_market = _per_unit_strike(option, market)
+
+    # One transform prices the control, and the wings that size the window.
+    kept = jnp.prod(1 - jax.vmap(control_fractions)(unit_market, maturity), axis=-1)
+    growth, discount = kept * market.growth(maturity), market.discount(maturity)
+    members, wings = kind.shape[0], (_WING_KINDS.size, maturity.size)
+    values, gammas = value_and_gamma(
+        jnp.concatenate([kind, jnp.broadcast_to(_WING_KINDS, wings)]),
+        jnp.concatenate([spot * growth, jnp.broadcast_to(_WING_FORWARDS, wings)]),
+        jnp.ones(()),
+        maturity,
+        model,
+        tolerance,
+    )
+    control, control_gamma = discount * values[:members], discount * growth**2 * gammas[:members]
+    reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2))
+
+    def solve_one(
+        kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
+    ) -> tuple[Window, Today]:
+        window = fit_window(kind, market, option.maturity, reach, points)
+        return window, induct(window, option, market, model, steps)
+
+    def solve_kind(index: Array | int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen = kind[0] * (1 - 2 * index)
+        solved = jax.vmap(solve_one)(chosen, unit_option, unit_market, model, reach.T)
+        read = functools.partial(_read, is_convex=not market.has_cash_dividends)
+        new = jax.vmap(read, (0, 0, 1, 1), 1)(*solved, spot, control_gamma)
+        return jax.tree.map(lambda a, b: jnp.where(kind == chosen, a, b), new, found)
+
+    blank = (jnp.zeros_like(spot), jnp.zeros(spot.shape, bool))
+    if option.kind.shape[0] == 1:
+        premium, exercised = solve_kind(0, blank)
+    else:
+        premium, exercised = lax.fori_loop(0, 1 + (kind != kind[0]).any(), solve_kind, blank)
+
+    least = 0.0 if market.has_cash_dividends else control
+    value = jnp.where(control + premium < least, least, control + premium) * option.strike
+    intrinsic = kind * (market.spot - option.strike)
+    if isinstance(option, American):
+        exercised &= (control * option.strike <= intrinsic) | market.has_cash_dividends
+        return jnp.where((exercised & (intrinsic > 0)) | (value < intrinsic), intrinsic, value)
+    if isinstance(option, Bermudan):
+        return jnp.where((option.dates.min(axis=-1) <= 0) & (value < intrinsic), intrinsic, value)
+    return value
+
+
+def _read(
+    window: Window, today: Today, spot: Array, control_gamma: Array, is_convex: bool
+) -> tuple[Array, Array]:
+    """The premium at each spot, and whether the nodes on both sides of it are exercised."""
+    premium = window.read(today.premium, spot)
+    if is_convex:
+        # Ripples may outweigh a small gamma. This term adds no value and no slope, only curvature.
+        fixed, at = lax.stop_gradient((today.premium, spot))
+        ones = jnp.ones_like(at)
+
+        def slope(spot: Array) -> Array:
+            return jax.jvp(lambda s: window.read(fixed, s), (spot,), (ones,))[1]
+
+        curvature = jax.jvp(slope, (at,), (ones,))[1]
+        gamma = curvature - 1e-4 * abs(curvature) + 0.999 * lax.stop_gradient(control_gamma)
+        premium += jnp.maximum(-gamma, 0.0) * (spot - at) ** 2 / 2
+    node = jnp.clip(window.position(spot).astype(jnp.int32), 0, window.spots.size - 2)
+    return premium, today.exercised[node] & today.exercised[node + 1]
+
+
+def levy_boundary(
+    option: Vanilla, market: Market, model: AbstractModel, times: Array, points: int, steps: int
+) -> tuple[Array, Array]:
+    """The (B, n) lower and upper ends of the exercise region, and whether they were found."""
+    wings = forward_value(_WING_KINDS, _WING_FORWARDS, jnp.ones(()), option.maturity, model)
+    reach = reaches(*jnp.split(wings, 2))
+
+    def find(
+        option: Vanilla, market: Market, model: AbstractModel, reach: Array, times: Array
+    ) -> Array:
+        window = fit_window(option.kind, market, option.maturity, reach, points)
+        last = region_ends(window, _margin_at_expiry(window, option, market, model))
+        regions = Regions(times, jnp.broadcast_to(last[:, None], (2, times.size)))
+        regions = induct(window, option, market, model, steps, regions).regions
+        assert regions is not None
+        return regions.ends
+
+    ends = jax.vmap(find)(*_per_unit_strike(option, market), model, reach.T, times)
+    return jnp.moveaxis(ends, 1, 0) * option.strike.T, jnp.isfinite(wings).all(axis=0)
+
+
+def _margin_at_expiry(
+    window: Window, option: Vanilla, market: Market, model: AbstractModel
+) -> Array:
+    """Positive where the option is exercised at maturity or, if American, a moment before."""
+    intrinsic = window.on_line(np.ones(2), window.spots)
+    if isinstance(option, Bermudan):
+        return intrinsic
+    maturity = option.maturity
+    moment = jnp.minimum(jnp.finfo(maturity.dtype).eps ** 0.5, maturity / 2)
+    carry = jax.jvp(lambda t: carry_to(market, t), (maturity,), (moment,))[1]
+    # Waiting forgoes the carry, and gains the chance of a jump across the strike.
+    one = jax.tree.map(lambda x: x[None], (moment, model))
+    chance = forward_value(-window.kind, window.spots[:, None], jnp.ones(()), *one, 1e-14)[:, 0]
+    schedule = market.dividend_schedule(maturity)
+    drops = (schedule.counts & (schedule.times >= maturity)).any()
+    return jnp.where((intrinsic > 0) & ~drops, window.on_line(carry, window.spots) - chance, 0.0)
+
+
+def _per_unit_strike(option: Vanilla, market: Market) -> tuple[Vanilla, Market]:
+    """Each group as one contract with a strike of 1. Its spot counts only with cash dividends."""
+    strike = option.strike[0]
+    unit_option = replace(option, kind=option.kind[0], strike=jnp.ones_like(strike))
+    if not isinstance(market.dividends, CashDividends):
+        return unit_option, replace(market, spot=jnp.ones_like(strike))
+    dividends = replace(market.dividends, amounts=market.dividends.amounts / strike[:, None])
+    spot = lax.stop_gradient(market.spot[0] / strike)
+    return unit_option, replace(market, spot=spot, dividends=dividends)
