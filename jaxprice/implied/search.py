@@ -10,7 +10,7 @@ from jaxprice.status import Status
 SEARCHING = -1
 _MOST_STEPS = 60
 # The search's range, as vol x sqrt(maturity).
-_LEAST_DEVIATION, _MOST_DEVIATION = 1e-7, 40.0
+_LEAST_DEVIATION, _MOST_DEVIATION = 1e-9, 40.0
 
 
 class Goal(NamedTuple):

@@ -15,10 +15,11 @@ _MOST_UNROLLED = 8
 
 
 def total(terms: Array) -> Array:
-    """The sum over a short first axis."""
-    if len(terms) > _MOST_UNROLLED:
-        return terms.sum(axis=0)
-    return functools.reduce(operator.add, (terms[index] for index in range(len(terms))))
+    """The sum over a short first axis.
+
+    As a loop, it keeps XLA from fusing the terms into a reduction too large to vectorise.
+    """
+    return lax.scan(lambda sum_, term: (sum_ + term, None), jnp.zeros_like(terms[0]), terms)[0]
 
 
 def weighted_total(weights: np.ndarray, terms: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxprice.methods.integral_equation.collocation import Equation
 from jaxprice.methods.integral_equation.premium import Premium, earnings_below
 from jaxprice.methods.integral_equation.scaled_put import ScaledPut
 from jaxprice.numerics.polynomials import lobatto_weights
-from jaxprice.numerics.small_systems import apply_matrix
+from jaxprice.numerics.small_systems import apply_matrix, total
 
 
 def premium(put: ScaledPut, spot: Array, log_spot: Array, nodes: int) -> tuple[Premium, Array]:
@@ -33,7 +33,7 @@ def premium(put: ScaledPut, spot: Array, log_spot: Array, nodes: int) -> tuple[P
     later = collocation.depth_from_square(square, 0.3 * root_remaining[:, None] * depth[-1])
     log_boundary = equation.log_start - later
     earnings = earnings_below(put, spot, log_spot, log_boundary[:, None], root_time[:, None, None])
-    value = jnp.tensordot(weights, earnings, 1, precision="highest")
+    value = total(weights[:, None, None] * earnings)
     exercise_now = log_spot <= equation.log_start - depth[-1]
     return Premium(value, exercise_now), lax.stop_gradient(_strain(put, last_step))
 
