@@ -10,7 +10,13 @@ if TYPE_CHECKING:
     from jaxprice.data.chains.chain import Chain, read_chain, read_chains
     from jaxprice.data.dividends import read_dividends
     from jaxprice.data.history import read_history
-    from jaxprice.data.output import TABLE_SUFFIXES, check_output, write_table, write_text
+    from jaxprice.data.output import (
+        TABLE_SUFFIXES,
+        check_output,
+        write_bytes,
+        write_table,
+        write_text,
+    )
     from jaxprice.data.rates import read_rates
     from jaxprice.data.tables import read_table
     from jaxprice.data.volatility import ESTIMATORS, historical_vol
@@ -19,7 +25,7 @@ _MODULES = {
     "chains.chain": ("Chain", "read_chain", "read_chains"),
     "dividends": ("read_dividends",),
     "history": ("read_history",),
-    "output": ("TABLE_SUFFIXES", "check_output", "write_table", "write_text"),
+    "output": ("TABLE_SUFFIXES", "check_output", "write_bytes", "write_table", "write_text"),
     "rates": ("read_rates",),
     "tables": ("read_table",),
     "volatility": ("ESTIMATORS", "historical_vol"),
@@ -37,6 +43,7 @@ __all__ = [
     "read_history",
     "read_rates",
     "read_table",
+    "write_bytes",
     "write_table",
     "write_text",
 ]

@@ -25,8 +25,8 @@ _COLUMNS = Vocabulary(
         "ex_date": "exdividenddate exdivdate exeffdate exdividend exdiv exdt extag exdatum "
         "détachement datededétachement date datetime datum fecha data",
         "time": "times t years",
-        "amount": "amounts cashamount dividendamount dividend dividends cashdividend divamt divcash "
-        "div dps dividendpershare cash dividende dividendo betrag montant importe value",
+        "amount": "amounts cashamount dividendamount dividend dividends cashdividend divamt "
+        "divcash div dps dividendpershare cash dividende dividendo betrag montant importe value",
         "fraction": "fractions proportion",
         "split": "stocksplits splits splitfactor splitcoefficient",
         "underlying": "ticker symbol",
@@ -101,10 +101,10 @@ class DividendFile:
         worded = np.isnan(amounts) & pd.isna(when)
         broken = (pd.isna(when) | ~(amounts >= 0)) & ~blank & ~worded
         if broken.any() or worded.all():
-            line = table.body.index[broken.argmax()]
+            first = int(broken.argmax())
             raise InputError(
-                f"Line {line} has no readable ex-date, or no amount of zero or more: "
-                f"{show(', '.join(table.body.loc[line]))}."
+                f"Line {table.body.index[first]} has no readable ex-date, or no amount of zero or "
+                f"more: {show(', '.join(table.body.iloc[first]))}."
             )
         table.keep(~worded, "dividend")
         self._rows = pd.DataFrame(
@@ -139,8 +139,7 @@ class DividendFile:
         self, clock: Clock | None, horizon: float, underlying: str, notes: Notes
     ) -> tuple[np.ndarray, np.ndarray]:
         """The times and amounts of the dividends ahead."""
-        for note in self._notes:
-            notes.add(note if note.startswith("Warning") else f"Dividends file: {note}")
+        notes.extend(self._notes.about("Dividends file"))
         rows = self._of(underlying, notes)
         paid = rows[rows["amount"] > 0]
         if paid.duplicated(["when", "amount"]).any():

@@ -148,7 +148,7 @@ def _price_columns(table: Table, columns: Mapping[str, str] | None) -> dict[str,
         found.pop("adj_close", None)
     if "date" not in found or not table.holds_dates(found["date"]):
         # yfinance heads its dates with "Price".
-        dated = [i for i in table.body if table.holds_dates(i)]
+        dated = [i for i in table.positions if table.holds_dates(i)]
         counted = [0] if 0 in dated and squash(table.header[0]) in ("", "price") else []
         dated = [i for i in dated if not table.holds_numbers(i)] or counted
         if not dated:
@@ -159,7 +159,7 @@ def _price_columns(table: Table, columns: Mapping[str, str] | None) -> dict[str,
         found = {name: i for name, i in found.items() if i != dated[0]} | {"date": dated[0]}
     found = {name: i for name, i in found.items() if name == "date" or table.holds_numbers(i)}
     if not found.keys() & {"close", "adj_close"}:
-        others = [i for i in table.body if i not in found.values() and table.holds_numbers(i)]
+        others = [i for i in table.positions if i not in found.values() and table.holds_numbers(i)]
         if len(found) > 1 or len(others) != 1 or "div" in table.header[others[0]].lower():
             raise InputError(
                 f"Found no column of closing prices. {table.describe()} Name it with "
@@ -178,7 +178,7 @@ def _check_ranges(frame: pd.DataFrame, table: Table, found: dict[str, int]) -> p
     if inverted.sum() > max(1, 0.1 * len(frame)):
         raise InputError(
             f"The columns are mislabelled: {high} lies below {low} on {inverted.sum():,} of "
-            f"{count(len(frame), 'row')}, first on line {table.body.index[inverted.argmax()]}. "
+            f"{count(len(frame), 'row')}, first on line {table.first_line(inverted)}. "
             f"Correct the header, or say what each column holds with {flag('columns')}."
         )
     prices = frame[frame.columns.intersection(["open", "close"])]
@@ -188,8 +188,8 @@ def _check_ranges(frame: pd.DataFrame, table: Table, found: dict[str, int]) -> p
     wrong = inverted | outside.to_numpy() | (frame["low"] <= 0).to_numpy()
     if wrong.any():
         table.notes.warn(
-            f"On {count(wrong.sum(), 'line')} ({listing(table.body.index[wrong], 3)}) the range from "
-            f"{low} to {high} does not hold the day's prices. Only the close is kept there."
+            f"On {count(wrong.sum(), 'line')}, first on line {table.first_line(wrong)}, the range "
+            f"from {low} to {high} does not hold the day's prices. Only the close is kept there."
         )
         frame = frame.copy()
         frame.loc[wrong, frame.columns.intersection(_RANGE)] = np.nan
@@ -215,13 +215,16 @@ def _check_spacing_and_splits(closes: pd.Series, notes: Notes) -> None:
         notes.add(f"The dates are not daily, so a year is taken as {periods:g} periods.")
     gaps = np.diff(closes.index.to_numpy("datetime64[D]")).astype(int)
     if (gaps > 10 * 252 / periods).any():
-        notes.warn(f"{gaps.max()} days are missing after {closes.index[gaps.argmax()]:%Y-%m-%d}.")
+        notes.warn(
+            f"{gaps.max()} days are missing after {closes.index[int(gaps.argmax())]:%Y-%m-%d}."
+        )
     moves = np.diff(np.log(closes.to_numpy()))
     ratios = np.exp(np.minimum(np.abs(moves), 50))
     splits = (ratios > 1.9) & (np.abs(ratios / ratios.round() - 1) < 0.06)
     if splits.any():
-        first = splits.argmax()
+        first = int(splits.argmax())
         notes.warn(
-            f"The close moves by a factor of {ratios[first]:.2f} on {closes.index[first + 1]:%Y-%m-%d}. "
-            "If that is a stock split, it inflates the volatility: use adjusted closes."
+            f"The close moves by a factor of {ratios[first]:.2f} on "
+            f"{closes.index[first + 1]:%Y-%m-%d}. If that is a stock split, it inflates the "
+            "volatility: use adjusted closes."
         )

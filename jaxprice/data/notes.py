@@ -20,6 +20,18 @@ class Notes(list[str]):
             self.append(f"Warning: {sentence}")
             _log.warning(sentence)
 
+    def about(self, file: str) -> list[str]:
+        """The notes, worded to stand among those of another file."""
+        return [note if note.startswith("Warning: ") else f"{file}: {note}" for note in self]
+
+    def adopt(self, notes: Iterable[str]) -> None:
+        """Take over sentences that have not been logged yet."""
+        for note in notes:
+            if note.startswith("Warning: "):
+                self.warn(note.removeprefix("Warning: "))
+            else:
+                self.add(note)
+
 
 def flag(keyword: str) -> str:
     """Name a setting both ways, since one message serves the library and the command line."""

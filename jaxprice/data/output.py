@@ -54,8 +54,13 @@ def check_output(
 
 def write_text(text: str, path: FilePath, *, inputs: Iterable[object] = ()) -> None:
     """Write UTF-8 text to a file, whole or not at all, and never over one of `inputs`."""
+    write_bytes(text.encode(errors="replace"), path, inputs=inputs)
+
+
+def write_bytes(data: bytes, path: FilePath, *, inputs: Iterable[object] = ()) -> None:
+    """Write a file, whole or not at all, and never over one of `inputs`."""
     check_output(path, inputs=inputs)
-    _replace(path, text.encode(errors="replace"))
+    _replace(path, data)
 
 
 def write_table(

@@ -118,8 +118,7 @@ class RateFile:
             rates = convert(times, values)
         if not (np.abs(rates) < 2).all() or times[-1] > 200:
             raise InputError(f"The file's {wording} are out of range. {self._table.describe()}")
-        for note in self._table.notes:
-            notes.add(note if note.startswith("Warning") else f"Rates file: {note}")
+        notes.extend(self._table.notes.about("Rates file"))
         notes.add(
             f"Rates are the file's {wording}{dated}: as continuous zero rates, {rates[0]:.3%} at "
             f"{times[0]:.3g} years to {rates[-1]:.3%} at {times[-1]:.3g}."

@@ -33,15 +33,23 @@ class Table:
     notes: Notes
     evidence: list[bool] = field(default_factory=list)  # That days come first, from elsewhere.
 
+    @property
+    def positions(self) -> range:
+        """The numbers of the columns."""
+        return range(len(self.header))
+
+    def first_line(self, rows: np.ndarray) -> int:
+        """The line of the first of some rows."""
+        return int(self.body.index[rows][0])
+
     def sample(self, position: int, size: int = 60) -> pd.Series:
         """Cells from all along a column that are not missing."""
         column = self.body[position]
-        for step in (len(column) // size + 1, 1):
-            cells = column.iloc[::step]
-            cells = cells[~numbers.is_missing(cells)]
-            if len(cells) >= 5:
-                break
-        return cells.iloc[:: len(cells) // size + 1]  # pyright: ignore[reportPossiblyUnboundVariable]
+        cells = column.take(self._wide_rows[:: len(self._wide_rows) // size + 1])
+        if len(cells) < len(self._wide_rows) and numbers.is_missing(cells).mean() > 0.9:
+            cells = column.take(self._wide_rows)
+        cells = cells[~numbers.is_missing(cells)]
+        return cells.iloc[:: len(cells) // size + 1]
 
     def holds_numbers(self, position: int) -> bool:
         """Whether a column is mostly numbers."""
@@ -134,9 +142,15 @@ class Table:
         return self.grid.decimal
 
     @cached_property
+    def _wide_rows(self) -> np.ndarray:
+        """The positions of the rows that are more than a heading or a remark."""
+        filled = (self.body != "").to_numpy(bool).sum(axis=1)
+        return np.flatnonzero(filled >= min(2, filled.max()))
+
+    @cached_property
     def _day_order(self) -> bool | None:
         titles = [m[0] for cell in self.titles.to_numpy().flat for m in dates.dates_in(cell)]
-        columns = [text for position in self.body for text in self._slashed(position)]
+        columns = [text for position in self.positions for text in self._slashed(position)]
         return dates.day_order(titles + columns)
 
     def _slashed(self, position: int) -> list[str]:
@@ -163,7 +177,7 @@ def find_table(source: Source, spelling: Spelling, score: HeaderScore, notes: No
         notes.add(f"Read the sheet {show(grid.sheet)}; {flag('sheet')} chooses another.")
 
     cells = grid.cells
-    filled = (cells != "").to_numpy(bool)
+    filled = cells != ""
     cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
     cells.columns = range(cells.shape[1])
     header = [re.sub(r"\s+", " ", name) for name in cells.loc[line]]
@@ -225,12 +239,12 @@ def read_table(
     score = known_names(Vocabulary(dict.fromkeys(expect, "")))
     table = find_table(source, Spelling(dayfirst, decimal, encoding, sheet), score, notes)
     check_width(table)
-    numeric = [position for position in table.body if table.holds_numbers(position)]
+    numeric = [position for position in table.positions if table.holds_numbers(position)]
     first = table.body.iloc[0][numeric]
     if len(numeric) > 1 and not first.str.contains(r"\d").any() and first.any():
         table = table.keep(np.arange(len(table.body)) > 0, "numbers, only their units")
     columns = []
-    for position in table.body:
+    for position in table.positions:
         text = table.body[position]
         missing = numbers.is_missing(text)
         # A leading zero or a very long run of digits is an identifier, which a float would spoil.
@@ -254,7 +268,7 @@ def read_table(
 def overflowing(table: Table) -> np.ndarray:
     """Which rows have cells beyond the header's last name, and so may be shifted."""
     named = [position for position, name in enumerate(table.header) if name]
-    return (table.body.iloc[:, max(named, default=0) + 1 :] != "").to_numpy(bool).any(axis=1)
+    return (table.body.iloc[:, max(named, default=0) + 1 :] != "").any(axis=1).to_numpy(bool)
 
 
 def check_width(table: Table) -> None:
@@ -262,7 +276,7 @@ def check_width(table: Table) -> None:
     extra = overflowing(table)
     if extra.any() and table.grid.sheet is None and not table.grid.headed:
         raise InputError(
-            f"Line {table.body.index[extra.argmax()]:,} has more fields than the header. A value "
+            f"Line {table.first_line(extra):,} has more fields than the header. A value "
             "may hold the separator without quotation marks, as in 1,234.5 or 12,5."
         )
 

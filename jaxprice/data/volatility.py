@@ -62,8 +62,8 @@ def historical_vol(
     earlier = name not in ("parkinson", "garman_klass")  # A return needs the close before it.
     if len(prices) < (window or 2) + earlier:
         raise InputError(
-            f"{count(window or 2, 'return')} need {(window or 2) + earlier:,} prices, and there are "
-            f"{len(prices):,}{'' if date is None else f' up to {date}'}. See {flag('window')}."
+            f"{count(window or 2, 'return')} need {(window or 2) + earlier:,} prices, and there "
+            f"are {len(prices):,}{'' if date is None else f' up to {date}'}. See {flag('window')}."
         )
     prices = prices if window is None else prices.iloc[-(window + earlier) :]
 
@@ -73,9 +73,10 @@ def historical_vol(
         values = prices[column].to_numpy(float)
         bad = ~(np.isfinite(values) & (values > 0))
         if bad.any():
+            label = str(prices.index[bad][-1]).removesuffix(" 00:00:00")
             raise InputError(
-                f"The {column} at {str(prices.index[bad][-1]).removesuffix(' 00:00:00')} is missing "
-                f"or not positive. Choose another {flag('window')} or {flag('estimator')}."
+                f"The {column} at {label} is missing or not positive. "
+                f"Choose another {flag('window')} or {flag('estimator')}."
             )
         return np.log(values)
 

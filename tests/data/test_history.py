@@ -3,6 +3,7 @@ import math
 import statistics
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ PRICES = pd.DataFrame({"Close": CLOSES}, DAYS).assign(
 
 
 def by_hand(closes, periods=252):
-    returns = [math.log(b / a) for a, b in zip(closes, closes[1:], strict=False)]  # noqa: RUF007
+    returns = [math.log(b / a) for a, b in pairwise(closes)]
     return statistics.stdev(returns) * math.sqrt(periods)
 
 

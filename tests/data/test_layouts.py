@@ -61,8 +61,8 @@ COMPLETE = {
     ),
     "expiries in headings": "Quote date:,2024-03-14\nSpot:,101.25\nCALLS,,,PUTS,\n"
     "Bid,Ask,Strike,Bid,Ask\n" + wide_lines("{cb},{ca},{k},{pb},{pa}", '"{e:%B %d, %Y}",,,,'),
-    "puts on the left": "Underlying price: $101.25 as of 14-Mar-2024\nExpiry,Bid,Ask,Strike,Bid,Ask\n"
-    + wide_lines("{e:%d-%b-%Y},{pb},{pa},{k},{cb},{ca}"),
+    "puts on the left": "Underlying price: $101.25 as of 14-Mar-2024\n"
+    "Expiry,Bid,Ask,Strike,Bid,Ask\n" + wide_lines("{e:%d-%b-%Y},{pb},{pa},{k},{cb},{ca}"),
     "strike first": "date,expiry,spot,strike,bid,ask,bid.1,ask.1\n"
     + wide_lines(ISO + ",{s},{k},{cb},{ca},{pb},{pa}"),
     "merged by pandas": "date,expiry,spot,strike,bid_x,ask_x,bid_y,ask_y\n"
@@ -91,7 +91,8 @@ COMPLETE = {
     + long_lines("XYZ,{s}," + ISO + ",{kind},{k},{bid},{ask}")
     + '"Downloaded from a vendor as of 03-14-2024 04:25pm CDT"\n',
     "aligned by spaces": tidy().to_string(index=False),
-    "markdown": "| date | expiry | spot | type | strike | bid | ask |\n|---|---|---|---|---|---|---|\n"
+    "markdown": "| date | expiry | spot | type | strike | bid | ask |\n"
+    "|---|---|---|---|---|---|---|\n"
     + long_lines("| {d:%Y-%m-%d} | {e:%Y-%m-%d} | {s} | {kind} | {k} | {bid} | {ask} |"),
     "blocks of calls and puts": "Date: 2024-03-14\nLast: 101.25\nCalls\n"
     + tidy().query("type == 'call'")[["expiry", "strike", "bid", "ask"]].to_csv(index=False)

@@ -9,7 +9,10 @@ import jaxprice as jp
 from jaxprice.data import read_dividends, read_rates
 from jaxprice.errors import InputError
 
-PAR = 'Date,"1 Mo","6 Mo","1 Yr","2 Yr","3 Yr"\n03/08/2024,5.5,5.3,5.0,4.6,4.4\n03/07/2024,1,1,1,N/A,1\n'
+PAR = """Date,"1 Mo","6 Mo","1 Yr","2 Yr","3 Yr"
+03/08/2024,5.5,5.3,5.0,4.6,4.4
+03/07/2024,1,1,1,N/A,1
+"""
 
 
 def rates(text, date=None):
@@ -91,7 +94,8 @@ def test_refused_rates(text, date, cause):
 
 
 def test_a_schedule_is_taken_as_it_is():
-    text = "Payment Date,Ex/EFF Date,Cash Amount\n06/20/2024,06/14/2024,$0.50\n03/20/2024,03/14/2024,$0.40\n"
+    text = "Payment Date,Ex/EFF Date,Cash Amount\n"
+    text += "06/20/2024,06/14/2024,$0.50\n03/20/2024,03/14/2024,$0.40\n"
     assert dividends(text) == {"2024-06-14": 0.5}
     assert isinstance(
         read_dividends(io.StringIO("time,fraction\n0.5,0.02\n")), jp.ProportionalDividends

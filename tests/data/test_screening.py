@@ -162,3 +162,37 @@ def test_high_strikes_are_not_taken_for_thousandths():
     scaled = tidy().drop(columns="spot")
     scaled[["strike", "bid", "ask"]] *= 400
     assert snapshot(scaled).table["strike"].min() == 36_000
+
+
+def test_prices_in_other_units():
+    coins = tidy().assign(underlying="ETH", bid=0.01, ask=0.02, spot=2000.0)
+    coins["strike"] *= 20
+    assert set(snapshot(coins).table["mid"]) == {30.0}
+    per_contract = tidy()
+    per_contract[["bid", "ask"]] *= 100
+    assert any("per contract" in note for note in snapshot(per_contract).notes)
+
+
+def test_repeats_with_other_prices_are_pointed_out():
+    def doubts(factor):
+        frame = pd.concat([tidy(), tidy().assign(ask=tidy()["ask"] * factor)])
+        return any("very different prices" in note for note in snapshot(frame).notes)
+
+    assert doubts(2)
+    assert not doubts(1.01)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "March 14, 2024 at 2:30 PM EDT",
+        "14. März 2024 um 19:30 GMT+1",
+        "14 de marzo de 2024, 14:30 GMT-4",
+        "14 mars 2024 à 14:30 UTC−4",
+        "2024年3月14日 14:30",
+        "03/14/2024 14:30:00 XYZT",
+    ],
+)
+def test_times_in_titles(title):
+    text = f'"Date: {title}",Bid: 3\nsymbol,bid,ask\nXYZ240314C00100000,1,2\n'
+    assert snapshot(text).table["maturity"][0] == pytest.approx(1.5 / 8760)

@@ -50,7 +50,8 @@ def test_spellings_of_a_date():
 
 
 def test_a_plain_table():
-    text = "My book\n\nid;type;rate;vol;dividends\n007;call;5%;0,2;0.5:1\n\n008;put;n/a;high;\n009;put;1%;0,3;\n"
+    text = "My book\n\nid;type;rate;vol;dividends\n"
+    text += "007;call;5%;0,2;0.5:1\n\n008;put;n/a;high;\n009;put;1%;0,3;\n"
     frame = read_table(io.StringIO(text))
     assert frame.index.tolist() == [4, 6, 7]
     assert frame["id"].tolist() == ["007", "008", "009"]

@@ -50,17 +50,20 @@ _ZONES = {
 }
 _TIME = re.compile(
     r"(?:t|\b|(?<=-\d\d))(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\b\.?)?"
-    rf" ?({'|'.join(_ZONES)})?\b ?(?:([-+])(\d\d):?(\d\d)?)?"
+    rf" ?({'|'.join(_ZONES)})?\b ?(?:([-+−])(\d\d?)(?::?(\d\d))?)?"
+    r"(?:(?<= )[a-z]{1,4}$)?"  # A zone that is not known, which leaves the time as written.
 )
 _FILLER = re.compile(
-    r"\(.*\)|:[wm]$|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:at|de|of|um|uhr|am|pm)\b"
+    r"\(.*\)|:[wm]$|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:at|de|of|um|uhr|am|pm|a|as|las?|alle|ore|om|kl)\b"
     r"|\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b"
 )
 _DATE_IN_TEXT = re.compile(
     r"(?<![\d.,])(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|(?:19|20)\d{6}"
+    r"|\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]|\d\d? de [^\W\d_]{3,10}\.? de \d{4}"
     r"|\d\d?\.?[- ]?[^\W\d_]{3,9}\.?[- ,]{0,2}'?(?:\d{4}|\d\d)"
     r"|\b[^\W\d_]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? '?(?:\d{4}|\d\d))(?![\d:]|[.,]\d)"
-    r"(?:(?:[ ,@T]|at)+\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?(?: ?[A-Z]{1,4}\b)?(?:[-+]\d\d:?\d\d)?)?",
+    r"(?:[ ,@T]+(?:(?:at|um|à|às|a las?|alle ore|om|kl\.?) )?\d\d?:\d\d(?::\d\d)?"
+    r"(?: ?[AP]M)?(?: ?(?-i:[A-Z]{1,4})\b)?(?:[-+−]\d\d?(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
 
@@ -151,7 +154,7 @@ def given_stamp(value: object, keyword: str, dayfirst: bool | None) -> dt.dateti
     return stamp
 
 
-def _readings(text: str) -> tuple[dt.datetime | None, dt.datetime | None]:
+def _readings(text: str) -> tuple[dt.datetime | None, ...]:
     if re.fullmatch(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+(?:Z|[-+][\d:]+)?)?", text):
         return (dt.datetime.fromisoformat(text),) * 2
     text = unicodedata.normalize("NFKD", re.sub("[年月日년월일]", " ", text))
@@ -199,7 +202,7 @@ def _time(clock: re.Match[str]) -> dt.time:
     zone = ZoneInfo(_ZONES[name]) if name else None
     if sign:
         offset = dt.timedelta(hours=int(hours), minutes=int(minutes or 0))
-        zone = dt.timezone(-offset if sign == "-" else offset)
+        zone = dt.timezone(-offset if sign != "+" else offset)
     hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     return dt.time(hour, int(minute), int(second or 0), tzinfo=zone)
 

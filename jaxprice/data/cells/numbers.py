@@ -63,7 +63,7 @@ def parse_numbers(column: pd.Series, decimal: str | None, *, strict: bool = Fals
     bare = _bare(text)
     ambiguous = matches(bare, _AMBIGUOUS)
     if decimal is None and ambiguous.any():
-        first = ambiguous[codes].argmax()
+        first = int(ambiguous[codes].argmax())
         raise InputError(
             f"The number {column.iloc[first]!r} on line {column.index[first]:,} is ambiguous: "
             "nothing in the file shows whether its mark is for decimals or for thousands. Name "
@@ -85,6 +85,8 @@ def _floats(text: pd.Series, readable: np.ndarray) -> np.ndarray:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Strip a number of everything but its sign, digits, marks and exponent."""
+    if not text.str.contains("[^-+.,0-9]|[0-9]-$").any():
+        return text
     if text.str.contains("[^ -~]").any():
         text = text.str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
     for pattern, replacement in (

@@ -10,10 +10,8 @@ from jaxprice.data.cells.dates import is_date
 from jaxprice.data.cells.headers import squash
 from jaxprice.data.cells.numbers import distinct
 
-_CALLS = (
-    "c call calls ce ca calloption kauf kaufoption achat compra koop kop 认购 看涨 買權 コール 콜"
-)
-_PUTS = "p put puts pe pa putoption verkauf verkaufsoption vente venta venda salj 认沽 看跌 賣權 プット 풋"
+_CALLS = "c call calls ce ca kauf kaufoption achat compra koop kop 认购 看涨 買權 コール 콜"
+_PUTS = "p put puts pe pa verkauf verkaufsoption vente venta venda salj 认沽 看跌 賣權 プット 풋"
 KIND_WORDS = {
     squash(word): sign for sign, names in ((1, _CALLS), (-1, _PUTS)) for word in names.split()
 }
@@ -136,7 +134,7 @@ def parse_symbols(column: pd.Series) -> pd.DataFrame:
             parts.append(_fields(fields, texts[fields.index], grammar))
             pending = pending.drop(parts[-1].index)
     known = pd.concat(parts)
-    return known.iloc[known.index.get_indexer(codes).clip(0)].reset_index(drop=True)
+    return known.iloc[known.index.get_indexer(pd.Index(codes)).clip(0)].reset_index(drop=True)
 
 
 def _fields(groups: pd.DataFrame, texts: pd.Series, grammar: _Grammar) -> pd.DataFrame:

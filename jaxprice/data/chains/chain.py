@@ -208,7 +208,7 @@ def _chain(snapshot: Snapshot, carry: CarryInputs | Market) -> Chain:
 
         implied = imply_market(quotes, snapshot.spot, **carry.arguments(snapshot, rows))
         market = implied.market
-        notes.extend(implied.notes)
+        notes.adopt(implied.notes)
     return Chain(table, quotes, rows, market, tuple(notes), snapshot.underlying, snapshot.date)
 
 

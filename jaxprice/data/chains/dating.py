@@ -29,7 +29,7 @@ def quote_times(rows: Rows, exchange: Exchange, notes: Notes) -> np.ndarray:
         return read(table.body[columns[meaning]], table.dayfirst(columns[meaning]))
 
     def clock_only(meaning: str) -> bool:
-        return meaning in columns and matches(table.body[columns[meaning]], _CLOCK).any()
+        return meaning in columns and bool(matches(table.body[columns[meaning]], _CLOCK).any())
 
     if "quote_date" in columns:
         if clock_only("time"):

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -44,7 +44,7 @@ def header_score(columns: Mapping[str, str] | None) -> HeaderScore:
     given = {squash(str(name)) for pair in (columns or {}).items() for name in pair}
 
     def score(row: Sequence[str]) -> float:
-        found = [_by_name(0, name) for name in row if name]
+        found = [_by_name(0, name) for name in row if any(map(str.isalpha, name))]
         meanings = [match.meaning for match in found if match]
         mapped = sum(squash(name) in given for name in row if name)
         return len(set(meanings)) + 5 * mapped + 10 * ("strike" in meanings and len(meanings) > 1)
@@ -150,8 +150,8 @@ def _by_content(table: Table, position: int, named: _Match | None) -> _Match | N
         return named if named and named.meaning in ("bid", "ask") else None
     meaning, rank, kind = (named.meaning, named.rank, named.kind) if named else ("", _BY_CONTENT, 0)
 
-    def mostly(found: Sequence[object] | np.ndarray | pd.Series) -> bool:
-        return np.count_nonzero(found) >= len(cells) / 2
+    def mostly(found: Iterable[object]) -> bool:
+        return sum(map(bool, found)) >= len(cells) / 2
 
     def match(meaning: str, rank: int = rank) -> _Match:
         return _Match(rank, position, meaning, kind)
@@ -196,7 +196,7 @@ def _by_content(table: Table, position: int, named: _Match | None) -> _Match | N
         return match("type", rank if meaning == "type" else _BY_CONTENT)
     if meaning in ("exercise", "type") and mostly(cells.str.match("(?i)[ae]$|am|eu")):
         return match("exercise")
-    if mostly(parse_symbols(cells)["kind"]):
+    if mostly(cells.str.contains("[0-9].*[0-9]")) and mostly(parse_symbols(cells)["kind"]):
         return match("contract", 0 if meaning in ("contract", "underlying") else _BY_CONTENT)
     if meaning == "underlying" and cells.nunique() > 10 and cells.str.contains(r"\d{3}").all():
         return None  # Contract symbols in a grammar that is not known.
@@ -204,8 +204,8 @@ def _by_content(table: Table, position: int, named: _Match | None) -> _Match | N
 
 
 def _is_spot(table: Table, cells: pd.Series) -> bool:
-    """A "price" that is the same at every strike, beside a bid, is the underlying's."""
-    quoted = any(CHAIN.meaning(name) == "bid" for name in table.header)
+    """A "price" that is the same at every strike, beside another, is the underlying's."""
+    quoted = sum(CHAIN.meaning(name) in PRICES for name in table.header) > 1
     constant = len(cells) >= max(5, min(len(table.body), 60) // 2) and cells.nunique() == 1
     strike = table.locate(CHAIN).get("strike")
     if not (quoted and constant) or strike is None:
@@ -258,7 +258,7 @@ def _check_alignment(table: Table) -> None:
         else "Values may hold the separator without quotation marks, as in 1,234.5 or 12,5"
     )
     raise InputError(
-        f"The file is damaged: from line {table.body.index[extra.argmax()]} its rows have more "
+        f"The file is damaged: from line {table.first_line(extra)} its rows have more "
         f"fields than the header has names, so the columns do not line up. {cause}."
     )
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxprice.data.chains.exchanges import ticker
 from jaxprice.data.notes import Notes, count, flag, listing
+from jaxprice.errors import InputError
 
 Fields = dict[str, np.ndarray]
 
@@ -55,6 +56,18 @@ def choose_prices(rows: Fields, notes: Notes) -> Fields:
     }
 
 
+def convert_coins(rows: Fields, spot: float | None, notes: Notes) -> None:
+    """Turn prices quoted in the coin itself, as crypto exchanges do, into the strike's currency."""
+    quoted = (rows["mid"] > 0) & (rows["strike"] > 0)
+    if not quoted.any() or np.median(rows["mid"][quoted]) > 1 or rows["strike"][quoted].min() < 100:
+        return
+    if spot is None:
+        raise InputError(f"The prices are in coins. Give the coin's price with {flag('spot')}.")
+    for name in ("bid", "ask", "mid", "last"):
+        rows[name] = rows[name] * spot
+    notes.add("Prices are in coins, and were multiplied by the spot.")
+
+
 def rescale_strikes(rows: Fields, spot: float | None, notes: Notes) -> None:
     """Divide strikes by 1,000 where the spot, or put-call parity, shows them to be thousandths."""
     strikes = rows["strike"][rows["strike"] > 0]
@@ -88,9 +101,8 @@ def file_spot(rows: Fields, notes: Notes) -> float | None:
     known = rows["spot"] > 0
     if not known.any():
         return None
-    stamps = rows["stamp"][known]
-    latest = stamps == stamps.max() if rows["snapshots"].any() else slice(None)
-    spots = np.sort(rows["spot"][known][latest] if np.any(latest) else rows["spot"][known])
+    latest = known & (rows["stamp"] == rows["stamp"][known].max())
+    spots = np.sort(rows["spot"][latest if latest.any() and rows["repeated"].any() else known])
     spot = float(spots[(len(spots) - 1) // 2])
     if spots[-1] > 1.005 * spots[0]:
         notes.warn(
@@ -111,6 +123,12 @@ def check_spot(rows: Fields, usable: np.ndarray, spot: float, notes: Notes) -> N
             f"Check their units, or give {flag('spot')}."
         )
         return
+    too_dear = rows["mid"][usable] > np.where(kind > 0, spot, strike)
+    if too_dear.sum() > 0.1 * len(too_dear):
+        notes.warn(
+            f"{count(too_dear.sum(), 'quote')} cost more than the share or the strike. Prices must "
+            "be per share and in the strike's currency, not per contract or in cents."
+        )
     # An American option in the money cannot be offered below what exercise pays.
     ask = np.where(rows["spread"], rows["ask"], rows["mid"])[usable]
     near = rows["maturity"][usable] <= max(0.1, rows["maturity"][usable].min(initial=np.inf))
@@ -153,22 +171,34 @@ def standard_root(root: str) -> str:
     return letters if len(letters) == len(root) - 1 and letters.isalpha() else root
 
 
-def duplicates(rows: Fields, flawed: np.ndarray, void: np.ndarray) -> np.ndarray:
+def duplicates(rows: Fields, flawed: np.ndarray, void: np.ndarray, notes: Notes) -> np.ndarray:
     """Of the rows for one contract, keep the composite, the latest, a sound one, or the first.
 
     Args:
         rows: The quotes.
         flawed: Rows whose prices cannot be used.
         void: Rows that are out for other reasons, and so compete with none.
+        notes: Gets a warning if rows that nothing tells apart have very different prices.
     """
     stamps = np.where(np.isnat(rows["stamp"]), 0, rows["stamp"].astype("int64"))
     order = np.lexsort((flawed, -stamps, rows["venue"] != ""))
     order = order[~void[order]]
     keys = pd.DataFrame(
-        {name: rows[name][order] for name in ("root", "kind", "strike", "maturity")}
+        {name: rows[name][order] for name in ("root", "kind", "strike", "expiry", "maturity")}
     )
     repeated = np.zeros(len(void), bool)
     repeated[order] = keys.duplicated().to_numpy()
+    if repeated.any():
+        rivals = keys.assign(
+            stamp=stamps[order], venue=rows["venue"][order], mid=rows["mid"][order]
+        )
+        mids = rivals[~flawed[order]].groupby([*keys, "stamp", "venue"], dropna=False)["mid"]
+        if conflicts := int((mids.max() > 1.2 * mids.min() + 0.05).sum()):
+            notes.warn(
+                f"Repeated rows give very different prices for {count(conflicts, 'contract')}, and "
+                "the first is used. If the file mixes dates, expiries or underlyings, name that "
+                f"column with {flag('columns')}."
+            )
     return repeated
 
 

@@ -85,7 +85,7 @@ class Snapshots:
         self._check_complete(rows, file_name(source))
         frame = self._select_expiry(self._select_date(self._select_underlying(frame)))
 
-        self._fields = {name: frame[name].to_numpy() for name in frame}
+        self._fields = {name: frame[name].to_numpy() for name in frame.columns}
         keys = pd.DataFrame({"name": frame["underlying"], "day": frame["stamp"].dt.normalize()})
         groups = keys.groupby(["name", "day"], sort=False, dropna=False).ngroup().to_numpy()
         order = np.argsort(groups, kind="stable")
@@ -263,8 +263,10 @@ class Snapshots:
 
         prices = screening.choose_prices(rows, notes)
         contracts = pd.DataFrame({name: rows[name] for name in ("kind", "strike", "expiry")})
-        rows["snapshots"] = contracts.duplicated().to_numpy()
+        rows["repeated"] = contracts.duplicated().to_numpy()
         spot = self._request.spot or screening.file_spot(rows, notes)
+        if self._exchange.code == "24/7":
+            screening.convert_coins(rows, spot, notes)
         screening.rescale_strikes(rows, spot, notes)
         rows["maturity"] = maturities(rows, clock, spot, notes)
         exercise = self._exercise(rows, underlying, notes)
@@ -280,7 +282,7 @@ class Snapshots:
         }
         flawed, out = (np.any(list(flags.values()), axis=0) for flags in (prices, void))
         flags = {
-            "duplicate": screening.duplicates(rows, flawed, out),
+            "duplicate": screening.duplicates(rows, flawed, out, notes),
             "expired": rows["maturity"] <= 0,
         }
         status = screening.statuses(void | flags | prices, notes)

@@ -27,13 +27,14 @@ CHAIN = Vocabulary(
         "ask": """askprice asks offer asked a ap closeask askclose sell brief briefkurs vente
             offre venta venda lettera laat laatprijs laatkoers sälj säljkurs 卖价 卖出价 卖一价
             賣價 売気配 매도호가 предложение продажа""",
-        "mid": "midpoint midprice midquote mark markprice mittelkurs mitte milieu medio",
-        "last": """optionprice marketprice premium price settle settlement settlepr sttlmpric
-            dailysettlement lastprice lastsale ltp lasttradeprice lasttraded lasttrade latest
-            close closing clspric callprice putprice priorsettle letzter letzterkurs
-            letzterpreis abrechnungspreis schlusskurs kurs preis prämie dernier cours prix
-            prime último precio prima preço prêmio prezzo laatste senast 最新价 收盘价 结算价
-            成交價 終値 현재가 цена""",
+        "mid": """midpoint midprice midquote mark markprice mittelkurs mitte milieu medio
+            settle settlement settlepr sttlmpric dailysettlement priorsettle abrechnungspreis
+            结算价""",
+        "last": """optionprice marketprice premium price lastprice lastsale ltp lasttradeprice
+            lasttraded lasttrade latest close closing clspric callprice putprice letzter
+            letzterkurs letzterpreis schlusskurs kurs preis prämie dernier cours prix prime
+            último precio prima preço prêmio prezzo laatste senast 最新价 收盘价 成交價 終値
+            현재가 цена""",
         "spot": """spotprice underlyingprice underlyinglast underlyinglastprice underlyingclose
             underlyingspot underlyingvalue underlyingmid underlyingmark underlyingassetprice
             undrlygpric undprice underlyingpx undpx ulprice activeunderlyingprice stockprice

@@ -12,7 +12,7 @@ from jaxprice.errors import InputError
 
 Record = dict[str, Any]
 
-_STRING_OR_LAXITY = re.compile(r'("(?:[^"\\\n]|\\.)*+")|//[^\n]*|,(?=\s*+[\]}])')
+_STRING_OR_LAXITY = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|//[^\n]*|,(?=\s*+[\]}])')
 
 
 def looks_like_json(text: str) -> bool:
