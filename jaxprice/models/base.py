@@ -1,7 +1,7 @@
 """The capabilities that methods ask of a model."""
 
 import abc
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,26 @@ from jax import Array
 
 from jaxprice.fields import Noun, Parameter, replace
 from jaxprice.models.heston_transform import heston_log_characteristic
+from jaxprice.numerics.inversion import draw_by_inversion
+from jaxprice.numerics.normal import cdf
+from jaxprice.numerics.square_root import bridge_time, square_root_step, steps_per_year
+from jaxprice.numerics.tangents import root_or_zero, without_derivative
+
+
+class Step(NamedTuple):
+    """One simulated step of a model.
+
+    Attributes:
+        log_return: The change in X, whose exponential has the mean 1.
+        brownian: The standard normal variate that a stochastic rate is correlated with.
+        variance: The variance after the step, if it moves.
+        weight: A likelihood ratio, for the derivatives that `log_return` cannot carry.
+    """
+
+    log_return: Array
+    brownian: Array
+    variance: Array | None = None
+    weight: Array | None = None
 
 
 class AbstractModel(Noun):
@@ -26,6 +46,29 @@ class AbstractModel(Noun):
     def constant_vol(self) -> Array | None:
         """The volatility if the spot is lognormal, and otherwise `None`."""
         return None
+
+    @property
+    def normals_per_step(self) -> int:
+        """How many normal variates `simulate_step` takes per path; 0 if there is no such step."""
+        return 0
+
+    @property
+    def steps_per_year(self) -> Array | None:
+        """How finely to simulate, or `None` if a step of any length is exact."""
+        return None
+
+    def simulate_step(
+        self, span: Array, variance: Array | None, normals: Array, least_jump_rate: Array
+    ) -> Step:
+        """Move paths on by `span` years. The model's fields and `span` have the shape (B, 1).
+
+        Args:
+            span: The length of the step, which may be 0.
+            variance: Each path's variance, of shape (B, paths), if it moves.
+            normals: Independent standard normal variates, of shape (`normals_per_step`, paths).
+            least_jump_rate: Rarer jumps are drawn at this rate, and weighted to make up for it.
+        """
+        raise NotImplementedError
 
 
 class AbstractLevyModel(AbstractModel):
@@ -46,6 +89,21 @@ class AbstractLevyModel(AbstractModel):
     def with_vol_shifted(self, amount: Array) -> Self | None:
         vol = getattr(self, "vol", None)
         return None if vol is None else replace(self, vol=vol + amount)
+
+    @property
+    def normals_per_step(self) -> int:
+        return 1
+
+    def simulate_step(
+        self, span: Array, variance: Array | None, normals: Array, least_jump_rate: Array
+    ) -> Step:
+        """Invert the increment's distribution numerically. Override this with an exact step."""
+        moves = span > 0
+        span = jnp.where(moves, span, 1.0)
+        draw, weight = draw_by_inversion(
+            lambda u: self.log_characteristic(u, span), cdf(normals[0])
+        )
+        return Step(jnp.where(moves, draw, 0.0), normals[0], weight=jnp.where(moves, weight, 1.0))
 
 
 class AbstractStochasticVolModel(AbstractModel):
@@ -73,3 +131,30 @@ class AbstractStochasticVolModel(AbstractModel):
 
     def with_vol_shifted(self, amount: Array) -> Self:
         return replace(self, v0=self.v0 + amount * (2 * jnp.sqrt(self.v0) + amount))
+
+    @property
+    def normals_per_step(self) -> int:
+        jumps = self.jumps
+        return 2 if jumps is None else 2 + jumps.normals_per_step
+
+    @property
+    def steps_per_year(self) -> Array:
+        return steps_per_year(self.v0, self.kappa, self.theta, self.xi)
+
+    def simulate_step(
+        self, span: Array, variance: Array | None, normals: Array, least_jump_rate: Array
+    ) -> Step:
+        """A quadratic-exponential step, corrected so that exp(X) is an exact martingale."""
+        assert variance is not None
+        rho = without_derivative(self.rho, jnp.abs(self.rho) > 0.9999)
+        bridge = bridge_time(self.kappa, span)
+        tilt = rho * (1 + self.kappa * bridge) - rho**2 * bridge * self.xi / 2
+        moved = square_root_step(variance, self.kappa, self.theta, self.xi, span, normals[0], tilt)
+        own = root_or_zero((1 - rho**2) * moved.integral + rho**2 * moved.unexplained)
+        log_return = tilt * moved.shock - moved.log_tilt + own * (normals[1] - own / 2)
+        brownian = rho * normals[0] + root_or_zero(1 - rho**2) * normals[1]
+        jumps = self.jumps
+        if jumps is None:
+            return Step(log_return, brownian, moved.end)
+        jumped = jumps.simulate_step(span, None, normals[2:], least_jump_rate)
+        return Step(log_return + jumped.log_return, brownian, moved.end, jumped.weight)

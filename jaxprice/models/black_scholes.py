@@ -4,7 +4,8 @@ import equinox as eqx
 from jax import Array
 
 from jaxprice.fields import Parameter
-from jaxprice.models.base import AbstractLevyModel
+from jaxprice.models.base import AbstractLevyModel, Step
+from jaxprice.numerics.tangents import root_or_zero
 
 VOL = Parameter(low=0.0, bounds=(1e-3, 5.0), starts=(0.1, 0.5))
 
@@ -24,3 +25,14 @@ class BlackScholes(AbstractLevyModel):
 
     def exponent(self, u: Array) -> Array:
         return -0.5 * (self.vol * u) ** 2
+
+    def simulate_step(
+        self, span: Array, variance: Array | None, normals: Array, least_jump_rate: Array
+    ) -> Step:
+        """An exact step."""
+        return Step(diffusion_step(self.vol, span, normals[0]), normals[0])
+
+
+def diffusion_step(vol: Array, span: Array, normal: Array) -> Array:
+    """The log return of a driftless geometric Brownian motion."""
+    return vol * root_or_zero(span) * normal - vol**2 * span / 2

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.fields import Parameter
-from jaxprice.models.base import AbstractLevyModel
+from jaxprice.models.base import AbstractLevyModel, Step
+from jaxprice.models.black_scholes import diffusion_step
+from jaxprice.numerics.normal import cdf
+from jaxprice.numerics.tangents import without_derivative
 
 
 class FMLS(AbstractLevyModel):
@@ -33,3 +36,24 @@ class FMLS(AbstractLevyModel):
         # z - z^alpha, without the cancellation near alpha = 1 or the logarithm of zero.
         stable = -z * jnp.expm1((self.alpha - 1) * jnp.log(jnp.where(z == 0, 1.0, z)))
         return weight * stable - 0.5 * (self.vol * u) ** 2
+
+    @property
+    def normals_per_step(self) -> int:
+        return 3
+
+    def simulate_step(
+        self, span: Array, variance: Array | None, normals: Array, least_jump_rate: Array
+    ) -> Step:
+        """An exact step, by the method of Chambers, Mallows and Stuck."""
+        # Near 2, the derivative in alpha comes from crashes too rare for any path to show.
+        alpha = without_derivative(self.alpha, self.alpha > 1.999)
+        # Their angle, measured from the end where crashes lie so as to keep its precision there.
+        angle = jnp.pi * jnp.minimum(cdf(normals[1]), 1 - 1e-6)
+        exponential = -jnp.log(jnp.minimum(cdf(normals[2]), 1 - 1e-7))
+        turn = (alpha - 1) * angle + (2 - alpha) * jnp.pi
+        log_size = (alpha - 1) * jnp.log(exponential / jnp.sin(turn)) - jnp.log(jnp.sin(angle))
+        intensity = -span / jnp.cos(jnp.pi * alpha / 2)
+        log_intensity = jnp.log(jnp.where(span > 0, intensity, 1.0))
+        stable = -jnp.sin(angle + turn) * jnp.exp((log_size + log_intensity) / alpha)
+        jumps = jnp.where(span > 0, self.scale * stable - self.scale**alpha * intensity, 0.0)
+        return Step(diffusion_step(self.vol, span, normals[0]) + jumps, normals[0])

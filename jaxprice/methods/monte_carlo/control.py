@@ -1,0 +1,117 @@
+"""The European option as a control variate, in a form that is an exact martingale.
+
+It is an option on the model's exp(X) alone, with the cash dividends carried into its strike and
+the rate fixed at the bond's. So its mean is known whatever the dividends and the rate do. Outside
+Black-Scholes, the payoff is replaced by a short Fourier series, each term of which is itself a
+martingale: cutting the series short costs a little variance, and no bias.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.fields import replace
+from jaxprice.methods.black import black
+from jaxprice.methods.monte_carlo.timeline import Timeline
+from jaxprice.models import AbstractModel, AbstractStochasticVolModel
+from jaxprice.numerics.tangents import root_or_zero
+
+_TERMS = 64
+_LEAST_SPREAD = 1e-4
+
+
+class Contract(NamedTuple):
+    """One contract of a tile, with its group's dates and model."""
+
+    kind: Array
+    strike: Array
+    spot: Array
+    dates: Timeline
+    model: AbstractModel
+
+    @property
+    def spread(self) -> Array:
+        """The `spread` up to maturity."""
+        return spread(self.model, self.dates.time[-1])
+
+    @property
+    def paid(self) -> Array:
+        """The part of today's spot that pays the cash dividends up to each date, on average."""
+        return jnp.cumsum(self.dates.cash * jnp.exp(-self.dates.carry))
+
+
+def spread(model: AbstractModel, time: Array) -> Array:
+    """A width for the law of X: vol x sqrt(time), or its like where there may be no variance."""
+    half_moment = model.log_characteristic(jnp.asarray(-0.5j), time).real
+    return lax.stop_gradient(jnp.sqrt(jnp.maximum(-8 * half_moment, _LEAST_SPREAD**2)))
+
+
+class _Series(NamedTuple):
+    """Terms by dates: E[term] = amplitude x exp(exposure x variance + i x frequency x moneyness)."""
+
+    frequency: Array
+    amplitude: Array
+    exposure: Array | None
+
+
+class Control(NamedTuple):
+    """A European option's value on each date, in today's money. Index 0 is today."""
+
+    kind: Array
+    strike: Array
+    growth: Array
+    discount: Array
+    deviation: Array | None
+    series: _Series | None
+
+    @staticmethod
+    def of(contract: Contract) -> "Control":
+        """The control for a contract."""
+        kind, strike, spot, dates, model = contract
+        growth, discount = jnp.exp(dates.carry[-1]), jnp.exp(-dates.interest[-1])
+        strike = strike + growth * contract.paid[-1]
+        remaining = dates.time[-1] - jnp.pad(dates.time, (1, 0))
+        if model.constant_vol is not None:
+            deviation = model.constant_vol * root_or_zero(remaining)
+            return Control(kind, strike, growth, discount, deviation, None)
+        width = contract.spread
+        reach = jnp.abs(jnp.log(spot * growth / strike)) + 8 * width + width**2 / 2
+        series = _series(model, remaining, lax.stop_gradient(reach))
+        return Control(kind, strike, growth, discount, None, series)
+
+    def value(self, index: Array | int, level: Array, variance: Array | None) -> Array:
+        """The value on date `index`, where `level` is today's spot times exp(X)."""
+        forward = level * self.growth
+        if self.series is None:
+            assert self.deviation is not None
+            return self.discount * black(self.kind, forward, self.strike, self.deviation[index])
+        frequency, amplitudes, exposures = self.series
+        moneyness = jnp.log(jnp.maximum(forward / self.strike, 1e-30))
+        turn = jnp.exp(1j * frequency * moneyness)
+
+        def horner(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
+            amplitude, exposure = term
+            if exposure is None:
+                return total * turn + amplitude[index], None
+            return total * turn + amplitude[index] * jnp.exp(exposure[index] * variance), None
+
+        start = jnp.zeros_like(turn if variance is None else turn * variance)
+        total = lax.scan(horner, start, (amplitudes, exposures), reverse=True)[0]
+        lesser = self.strike * jnp.exp(moneyness / 2) * total.real
+        return self.discount * (jnp.where(self.kind > 0, forward, self.strike) - lesser)
+
+
+def _series(model: AbstractModel, remaining: Array, reach: Array) -> _Series:
+    """min(e^x, 1) = e^(x/2) e^(-|x|/2), with the last factor a cosine series on |x| <= reach."""
+    order = jnp.arange(float(_TERMS))[:, None]
+    u = jnp.pi * order / reach
+    weight = (1 - (1 - 2 * (order % 2)) * jnp.exp(-reach / 2)) / (reach * (0.25 + u**2))
+    # The taper keeps the ripples near the strike.
+    weight = weight * jnp.where(order == 0, 0.5, jnp.exp(-6 * (order / _TERMS) ** 8))
+    if not isinstance(model, AbstractStochasticVolModel):
+        amplitude = weight * jnp.exp(model.log_characteristic(u - 0.5j, remaining))
+        return _Series(jnp.pi / reach, amplitude, None)
+    # The logarithm is affine in the variance.
+    both = replace(model, v0=jnp.arange(2.0)[:, None, None]).log_characteristic(u - 0.5j, remaining)
+    return _Series(jnp.pi / reach, weight * jnp.exp(both[0]), both[1] - both[0])

@@ -1,0 +1,101 @@
+"""Lattices on which paths are pooled and functions of their state are tabulated.
+
+Pooling makes a regression's cost independent of the number of paths. Each path is shared between
+the nodes around it, so that a fit is continuous in every input. The nodes of the variance and of
+the rate are Ottander and Lindstedt's bundles.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+SPOT_NODES = 128
+
+
+class Position(NamedTuple):
+    """Points on an axis of `size` nodes: the node below each, and the share of the way on."""
+
+    index: Array
+    share: Array
+    size: int
+
+    def clipped(self) -> "Position":
+        """The positions with those beyond an end moved onto it."""
+        return self._replace(share=jnp.clip(self.share, 0.0, 1.0))
+
+
+class Axis(NamedTuple):
+    """Nodes that are evenly spaced in a coordinate, such as their logarithm."""
+
+    low: Array
+    density: Array
+    nodes: Array
+
+    @staticmethod
+    def logarithmic(low: Array, high: Array, size: int = SPOT_NODES) -> "Axis":
+        """From exp(`low`) to exp(`high`)."""
+        return Axis(low, (size - 1) / (high - low), jnp.exp(jnp.linspace(low, high, size)))
+
+    @staticmethod
+    def covering(values: Array, size: int) -> "Axis":
+        """Evenly spaced in the square root, over all but the far tails of `values`."""
+        roots = jnp.sqrt(values)
+        centre, reach = roots.mean(), 3 * roots.std()
+        low = jnp.maximum(centre - reach, 0.0)
+        high = jnp.maximum(centre + reach, low + 1e-3)
+        return Axis(low, (size - 1) / (high - low), jnp.linspace(low, high, size) ** 2)
+
+    def locate(self, coordinate: Array, value: Array | None = None) -> Position:
+        """Where points lie. Shares are linear in `value` if given, or else in the coordinate."""
+        size = self.nodes.shape[-1]
+        steps = (coordinate - self.low) * self.density
+        index = jnp.clip(jnp.clip(steps, 0.0, size).astype(jnp.int32), 0, size - 2)
+        if value is None:
+            return Position(index, steps - index, size)
+        below, above = _take(self.nodes, index), _take(self.nodes, index + 1)
+        return Position(index, (value - below) / (above - below), size)
+
+
+def interpolate(table: Array, positions: Sequence[Position]) -> Array:
+    """The multilinear interpolant of a table with an axis per position."""
+    first, *rest = (share * _take(table.ravel(), node) for node, share in _corners(positions))
+    return sum(rest, first)
+
+
+def pool(values: Array, positions: Sequence[Position]) -> tuple[Array, Array]:
+    """The number of points at each node, and the sum of their values."""
+    shape = tuple(position.size for position in positions)
+    corners = _corners(positions)
+    # One scatter of whole cells costs far less than one for each corner.
+    amounts = jnp.stack([x for _, share in corners for x in (share, share * values)], axis=-1)
+    cells = jnp.zeros((math.prod(shape), amounts.shape[-1]), amounts.dtype)
+    cells = cells.at[corners[0][0]].add(
+        amounts, mode="promise_in_bounds", wrap_negative_indices=False
+    )
+    cells = cells.reshape(*shape, len(corners), 2)
+    totals = sum(
+        jnp.roll(cells[..., corner, :], offsets, range(len(shape)))
+        for corner, offsets in enumerate(itertools.product((0, 1), repeat=len(shape)))
+    )
+    return totals[..., 0], totals[..., 1]
+
+
+def _corners(positions: Sequence[Position]) -> list[tuple[Array, Array]]:
+    """The flat index and the share of each corner of the cells that hold the points."""
+    first, *rest = positions
+    corners = [(first.index, 1 - first.share), (first.index + 1, first.share)]
+    for index, share, size in rest:
+        corners = [
+            (node * size + index + offset, weight * part)
+            for node, weight in corners
+            for offset, part in enumerate((1 - share, share))
+        ]
+    return corners
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

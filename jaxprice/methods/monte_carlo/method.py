@@ -1,0 +1,311 @@
+"""The `MonteCarlo` method: fit a policy on one set of paths, and value it on another."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.contracts import American, Asian, Bermudan, Option, payoff
+from jaxprice.errors import InputError, UnsupportedError
+from jaxprice.fields import replace
+from jaxprice.market import Market
+from jaxprice.methods.base import AbstractMethod, require_count
+from jaxprice.methods.closed_form import geometric_asian
+from jaxprice.methods.monte_carlo import dual, estimates, induction, regions
+from jaxprice.methods.monte_carlo.control import Contract, spread
+from jaxprice.methods.monte_carlo.curvature import with_differenced_curvature
+from jaxprice.methods.monte_carlo.estimates import Estimate, Tally
+from jaxprice.methods.monte_carlo.paths import Blocks, Simulator, State
+from jaxprice.methods.monte_carlo.rules import (
+    BestFixedDate,
+    ConstrainedSpline,
+    ExerciseRule,
+    require_flag,
+)
+from jaxprice.methods.monte_carlo.tile import Tile
+from jaxprice.methods.monte_carlo.timeline import Timeline, option_timeline
+from jaxprice.models import AbstractModel, AbstractStochasticVolModel
+from jaxprice.numerics.sharding import map_over_devices
+from jaxprice.numerics.tangents import without_derivative
+from jaxprice.results import Solution
+from jaxprice.status import Status
+
+_FIT_PATHS = 16_384
+# Fitted paths start scattered by this share of their final width, to inform the first dates.
+_SCATTER = 0.3
+# Enough jumps per path for the derivative in the jump rate to exist where that rate is 0.
+_LEAST_JUMPS = 0.02
+_PATHS_PER_DUAL_PATH = 200
+_VALUE, _FIT, _START, _DUAL = range(4)
+
+
+class MonteCarlo(AbstractMethod):
+    """Prices from simulated paths, for every option, market and model. It needs a `key`.
+
+    The error falls as 1 / sqrt(`paths`). With early exercise, a rule is fitted on one set of paths
+    and valued on another, so the price is a lower bound but for its standard error. Both bounds
+    are for exercise on the simulated dates, whose price is under the American one by an amount
+    of order 1 / `steps`.
+
+    Attributes:
+        paths: The number of paths that are valued. An antithetic pair counts as two.
+        steps: The number of evenly spaced exercise dates of an American option, which may also be
+            exercised now and on either side of each dividend. For any option under a stochastic
+            variance or rate, it is also the least number of time steps.
+        antithetic: Whether paths come in mirrored pairs.
+        control_variate: Whether to correct by a control: the European price at the time of
+            exercise, the geometric Asian option, or else the underlying.
+        exercise_rule: `ConstrainedSpline()`, `Polynomial()` or `BestFixedDate()`.
+        upper_bound: Whether `solve` adds the dual upper bound.
+        fit_paths: The number of paths that the rule is fitted on. By default it is `paths`, up to
+            16,384, or twice that under a stochastic variance or rate.
+        in_sample: Whether to value the very paths that the rule was fitted on, as the papers do.
+            The price is then no bound, and all paths are held in memory.
+    """
+
+    paths: int = eqx.field(default=100_000, static=True, kw_only=True)
+    steps: int = eqx.field(default=50, static=True, kw_only=True)
+    antithetic: bool = eqx.field(default=True, static=True, kw_only=True)
+    control_variate: bool = eqx.field(default=True, static=True, kw_only=True)
+    exercise_rule: ExerciseRule = eqx.field(default=ConstrainedSpline(), static=True, kw_only=True)
+    upper_bound: bool = eqx.field(default=False, static=True, kw_only=True)
+    fit_paths: int | None = eqx.field(default=None, static=True, kw_only=True)
+    in_sample: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("paths", self.paths, 10)
+        require_count("steps", self.steps, 1)
+        for name in ("antithetic", "control_variate", "upper_bound", "in_sample"):
+            require_flag(name, getattr(self, name))
+        if not isinstance(self.exercise_rule, ExerciseRule):
+            raise InputError(
+                "exercise_rule must be jp.ConstrainedSpline(), jp.Polynomial() or "
+                f"jp.BestFixedDate(), not {self.exercise_rule!r}."
+            )
+        if self.fit_paths is not None:
+            require_count("fit_paths", self.fit_paths, 10)
+            if self.in_sample:
+                raise InputError("in_sample fits on the valued paths, so leave out fit_paths.")
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
+        if model.normals_per_step:
+            return None
+        return f"the {type(model).__name__} model, which has no simulation step"
+
+    def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
+        # Maturities share the random numbers too, as groups: each keeps dates of its own.
+        return frozenset({"kind", "strike", "spot"})
+
+    def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
+        return 4
+
+    def solve(
+        self, option: Option, market: Market, model: AbstractModel, key: Array | None
+    ) -> Solution:
+        assert key is not None
+        dates = self._timeline(option, market)
+        tile = Tile.of(option, market, model, dates)
+        market = replace(market, spot=tile.spot)
+        if option.strike is not None:
+            option = replace(option, strike=tile.strike)
+        # The rule ignores the moves in the spot that give gamma, and so adds no noise to it.
+        moneyness = lax.stop_gradient(tile.spot / tile.strike)
+        value, found = with_differenced_curvature(
+            self._estimate,
+            (option, market, model),
+            (moneyness, key),
+            spread(model, option.maturity),
+            has_dividends=market.has_dividends,
+        )
+        # Puts are bounded, so without the underlying as a control they do not need its tail.
+        is_early = isinstance(option, American | Bermudan)
+        trusted = found.covers_tail | ((tile.kind < 0) & (is_early | (not self.control_variate)))
+        if option.strike is None:
+            trusted = found.covers_tail
+        status = jnp.where(trusted, Status.OK.value, Status.NOT_CONVERGED.value).astype(jnp.int32)
+
+        upper = upper_error = None
+        if self.upper_bound:
+            upper, upper_error = value, found.std_error
+            if is_early and dates.time.shape[0] > 1:
+                upper, upper_error = self._dual(*lax.stop_gradient((tile, market)), key)
+
+        times, probability = self._by_date(option, dates, found.probability)
+        value, error = jnp.where(value < 0, 0.0, value), found.std_error
+        if is_early:
+            now = jnp.where(times[:, 0] == 0, payoff(tile.kind, tile.spot, tile.strike), 0.0)
+            at_once = now > value
+            value, error = jnp.where(at_once, now, value), jnp.where(at_once, 0.0, error)
+            first = jnp.arange(times.shape[-1]) == 0
+            probability = jnp.where(at_once[..., None], first, probability)
+            upper = None if upper is None else jnp.maximum(upper, now)
+
+        # These move with the price, but their derivatives are not estimated.
+        unknown = 0 * without_derivative(value)
+        return Solution(
+            value,
+            status,
+            std_error=error + unknown,
+            upper_bound=None if upper is None else lax.stop_gradient(upper) + unknown,
+            upper_std_error=None if upper_error is None else upper_error + unknown,
+            exercise_times=jnp.broadcast_to(times, probability.shape),
+            exercise_probability=probability + unknown[..., None],
+        )
+
+    def boundary(
+        self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None
+    ) -> tuple[Array, Array, Array]:
+        assert key is not None
+        if isinstance(self.exercise_rule, BestFixedDate):
+            raise UnsupportedError(
+                "BestFixedDate has no exercise boundary: use ConstrainedSpline() or Polynomial()."
+            )
+        moves = sum(x.sum() for x in jax.tree.leaves((option, market, model)))
+        option, market, model, times = lax.stop_gradient((option, market, model, times))
+        tile = Tile.of(
+            option, market, model, option_timeline(option, market, self.steps, today=True)
+        )
+        tile = tile._replace(spot=tile.map(lambda c, *_: regions.likely_boundary(c), None, None))
+        policies = self._fit(
+            tile, market, key, self.exercise_rule, self.fit_paths or self.paths, 1.0
+        )
+        today = jax.tree.map(lambda x: x.T, self._simulator(tile, market).start(1))
+
+        def region(contract: Contract, today: State, own: Any) -> tuple[Array, Array]:
+            policy, times = own
+            is_american = isinstance(option, American)
+            return regions.exercise_region(policy, contract, today, times, is_american=is_american)
+
+        lower, upper = tile.map(region, today, (policies, times[None]))
+        unknown = 0 * without_derivative(jnp.asarray(moves))
+        return lower[0] + unknown, upper[0] + unknown, jnp.zeros(times.shape[0], jnp.int32)
+
+    def _timeline(self, option: Option, market: Market) -> Timeline:
+        dates = option_timeline(option, market, self.steps)
+        if isinstance(option, Bermudan):
+            # Exercise now is weighed against the finished estimate.
+            return dates._replace(observed=dates.observed & (dates.time > 0))
+        return dates
+
+    def _simulator(self, tile: Tile, market: Market, least_jumps: float = 0.0) -> Simulator:
+        return Simulator.of(
+            market,
+            tile.model,
+            tile.dates,
+            steps=self.steps,
+            antithetic=self.antithetic,
+            least_jumps=least_jumps,
+        )
+
+    def _fit_paths(self, market: Market, model: AbstractModel) -> int:
+        has_bundles = market.has_stochastic_rate or isinstance(model, AbstractStochasticVolModel)
+        return self.fit_paths or min(self.paths, _FIT_PATHS * (1 + has_bundles))
+
+    def _fit(
+        self,
+        tile: Tile,
+        market: Market,
+        key: Array,
+        rule: ExerciseRule,
+        paths: int,
+        scatter: float,
+        *,
+        stream: int = _FIT,
+        controlled: bool = False,
+    ) -> Any:
+        """Each contract's policy, or its one date under `BestFixedDate`."""
+        blocks = Blocks.of(paths, self.antithetic)
+        states = blocks.run(self._simulator(tile, market), jax.random.fold_in(key, stream))
+        shape = states.log_return.shape[-1:]
+        normals = jax.random.normal(jax.random.fold_in(key, _START), shape, jnp.float32)
+
+        def fit(contract: Contract, states: State, _: None) -> Any:
+            if isinstance(rule, BestFixedDate):
+                return induction.best_fixed_date(contract, states, contract.spot)
+            starts = contract.spot * jnp.exp(scatter * jnp.minimum(contract.spread, 1.0) * normals)
+            return induction.fit_policy(
+                rule, contract, states, starts, controlled=controlled or self.control_variate
+            )
+
+        return tile.map(fit, states, None)
+
+    def _estimate(
+        self, nouns: tuple[Option, Market, AbstractModel], held: tuple[Array, Array]
+    ) -> tuple[Array, Estimate]:
+        """The value of holding on past today."""
+        (option, market, model), (moneyness, key) = nouns, held
+        tile = Tile.of(option, market, model, self._timeline(option, market))
+        count, rule, own = tile.dates.time.shape[0], self.exercise_rule, None
+        is_early = isinstance(option, American | Bermudan) and count > 1
+        if is_early:
+            frozen = lax.stop_gradient((tile._replace(spot=moneyness * tile.strike), market))
+            if self.in_sample:
+                own = self._fit(*frozen, key, rule, self.paths, 0.0, stream=_VALUE)
+            else:
+                own = self._fit(*frozen, key, rule, self._fit_paths(market, model), _SCATTER)
+        elif isinstance(option, Asian) and option.average == "arithmetic":
+            if model.constant_vol is not None:
+                plain = replace(market, dividends=None) if market.has_cash_dividends else market
+                own = geometric_asian(option, plain, model.constant_vol)
+
+        def outcomes(contract: Contract, paths: State, own: Any) -> estimates.Outcomes:
+            if isinstance(option, Asian):
+                return estimates.averaged(option, contract, paths, own)
+            if not is_early:
+                return estimates.expiring(contract, paths)
+            if isinstance(rule, BestFixedDate):
+                stop = jnp.full(paths.log_return.shape[-1], own)
+            else:
+                stop = induction.stopping_dates(own, contract, paths)
+            return estimates.exercised(contract, paths, stop, controlled=self.control_variate)
+
+        simulator = self._simulator(tile, market, _LEAST_JUMPS)
+        blocks, key = Blocks.of(self.paths, self.antithetic), jax.random.fold_in(key, _VALUE)
+
+        def of_block(block: Array) -> Tally:
+            def tally(*arguments: Any) -> Tally:
+                return Tally.of(outcomes(*arguments), count, blocks, block, self.control_variate)
+
+            return tile.map(tally, simulator.run(jax.random.fold_in(key, block), blocks.size), own)
+
+        totals = jax.tree.map(lambda x: x.sum(axis=0), map_over_devices(of_block, blocks.count))
+        found = jax.vmap(jax.vmap(lambda x: estimates.estimate(x, blocks.samples)))(totals)
+        return found.value, lax.stop_gradient(found)
+
+    def _dual(self, tile: Tile, market: Market, key: Array) -> tuple[Array, Array]:
+        """The upper bound on the value of holding on past today, and its standard error."""
+        rule, paths = (
+            ConstrainedSpline(in_the_money=False),
+            self.fit_paths or min(self.paths, 4 * _FIT_PATHS),
+        )
+        policies = self._fit(tile, market, key, rule, paths, _SCATTER, controlled=True)
+        simulator, key = self._simulator(tile, market), jax.random.fold_in(key, _DUAL)
+        count = max(math.ceil(self.paths / _PATHS_PER_DUAL_PATH / dual.OUTER_PER_BLOCK), 8)
+
+        def of_block(block: Array) -> Array:
+            return tile.map(
+                lambda contract, paths, policy: dual.best_in_hindsight(policy, contract, *paths),
+                dual.branching_paths(simulator, jax.random.fold_in(key, block)),
+                policies,
+            )
+
+        best = map_over_devices(of_block, count)
+        samples = count * dual.OUTER_PER_BLOCK
+        return best.mean(axis=(0, -1)), best.std(axis=(0, -1), ddof=1) / math.sqrt(samples)
+
+    def _by_date(self, option: Option, dates: Timeline, shares: Array) -> tuple[Array, Array]:
+        """The exercise dates, of shape (B, n), and the share of paths exercised on each."""
+        if isinstance(option, Bermudan):
+            return regions.by_reported_date(dates, shares, option.dates.shape[-1])
+        if not isinstance(option, American):
+            return dates.time[-1][:, None], shares[..., -1:]
+        slots = (dates.time.shape[0] + self.steps) // 2
+        times, shares = regions.by_reported_date(dates, shares, slots)
+        return jnp.pad(times, ((0, 0), (1, 0))), jnp.pad(shares, ((0, 0), (0, 0), (1, 0)))

@@ -1,0 +1,233 @@
+"""Paths of everything but the spot's level, so that one simulation serves every spot and strike."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.market import CIR, Market
+from jaxprice.methods.monte_carlo.timeline import Timeline
+from jaxprice.models import AbstractModel, AbstractStochasticVolModel
+from jaxprice.numerics.square_root import square_root_step, steps_per_year
+from jaxprice.numerics.tangents import root_or_zero, without_derivative
+
+# Paths are made this many at a time, which keeps them in the cache and bounds the memory.
+BLOCK = 2048
+
+
+class State(NamedTuple):
+    """Paths on one date, or on many. Whatever does not move is `None`.
+
+    Attributes:
+        log_return: The model's X, whose exponential is a martingale.
+        variance: The stochastic variance.
+        rate: The stochastic short rate.
+        excess: Its integral, less the timeline's `interest`.
+        paid: The cash dividends so far, as the amount of today's spot that paid for them.
+        weight: The likelihood ratio.
+    """
+
+    log_return: Array
+    variance: Array | None
+    rate: Array | None
+    excess: Array | None
+    paid: Array | None
+    weight: Array | None
+
+    def log_growth(self, carry: Array) -> Array:
+        """The logarithm of the spot over today's, leaving out cash dividends."""
+        return self.log_return + (carry if self.excess is None else carry + self.excess)
+
+    def spot(self, start: Array, carry: Array) -> Array:
+        """The spot of paths that began at `start`. Once a dividend takes all of it, it stays 0."""
+        left = start if self.paid is None else jnp.maximum(start - self.paid, 0.0)
+        return left * jnp.exp(self.log_growth(carry))
+
+    def log_spot(self, start: Array, carry: Array) -> Array:
+        """The logarithm of `spot`, which is finite even for a spot of 0."""
+        left = start if self.paid is None else jnp.maximum(start - self.paid, 1e-12 * start)
+        return jnp.log(left) + self.log_growth(carry)
+
+    def discount(self, interest: Array) -> Array:
+        """The discount factor along each path."""
+        return jnp.exp(-interest if self.excess is None else -interest - self.excess)
+
+
+class Simulator(eqx.Module):
+    """Simulates a tile's groups together, from the same random numbers.
+
+    Attributes:
+        model: The model, with fields of shape (B, 1).
+        rate: The stochastic rate likewise, or `None`.
+        dates: The dates, with fields of shape (dates, B, 1).
+        longest: The longest step, where steps are not exact; longer ones are split.
+        least_jump_rate: Rarer jumps are drawn at this rate, and weighted.
+        has_cash: Whether there are cash dividends.
+        antithetic: Whether the second half of the paths mirrors the first.
+    """
+
+    model: AbstractModel
+    rate: CIR | None
+    dates: Timeline
+    longest: Array | None
+    least_jump_rate: Array
+    has_cash: bool = eqx.field(static=True)
+    antithetic: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        market: Market,
+        model: AbstractModel,
+        dates: Timeline,
+        *,
+        steps: int,
+        antithetic: bool,
+        least_jumps: float = 0.0,
+    ) -> "Simulator":
+        """A simulator that takes at least `steps` steps where they are not exact.
+
+        `least_jumps` is the fewest jumps to draw per path, on average.
+        """
+        rate = market.rate if isinstance(market.rate, CIR) else None
+        model, rate, dates = jax.tree.map(lambda x: x[..., None], (model, rate, dates))
+        horizon = jnp.maximum(dates.time[-1], 1e-12)
+        frequency = model.steps_per_year
+        if rate is not None:
+            for_rate = steps_per_year(rate.r0, rate.kappa, rate.theta, rate.xi)
+            frequency = for_rate if frequency is None else jnp.maximum(frequency, for_rate)
+        longest = None
+        if frequency is not None:
+            # The margin keeps rounding from adding a step.
+            longest = lax.stop_gradient(1.001 * jnp.minimum(horizon / steps, 1 / frequency))
+        return Simulator(
+            model,
+            rate,
+            dates,
+            longest,
+            least_jumps / horizon,
+            market.has_cash_dividends,
+            antithetic,
+        )
+
+    def start(self, paths: int) -> State:
+        """Today's state, with fields of shape (B, paths)."""
+        model, rate = self.model, self.rate
+        zeros = jnp.zeros((self.dates.time.shape[1], paths))
+        variance = zeros + model.v0 if isinstance(model, AbstractStochasticVolModel) else None
+        normals = jnp.zeros((model.normals_per_step, paths))
+        step = jax.eval_shape(
+            lambda: model.simulate_step(zeros[:, :1], variance, normals, self.least_jump_rate)
+        )
+        return State(
+            log_return=zeros,
+            variance=variance,
+            rate=None if rate is None else zeros + rate.r0,
+            excess=None if rate is None else zeros,
+            paid=zeros if self.has_cash else None,
+            weight=None if step.weight is None else zeros + 1,
+        )
+
+    def run(self, key: Array, paths: int) -> State:
+        """The state on every date, with fields of shape (dates, B, paths)."""
+
+        def visit(state: State, step: tuple[Timeline, Array]) -> tuple[State, State]:
+            state = self.advance(state, *step)
+            return state, state
+
+        return lax.scan(visit, self.start(paths), (self.dates, self.keys(key)))[1]
+
+    def keys(self, key: Array) -> Array:
+        """A key for each date."""
+        count = self.dates.time.shape[0]
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
+
+    def advance(self, state: State, date: Timeline, key: Array) -> State:
+        """Move from the date before to `date`."""
+        if self.longest is None:
+            state = self._step(state, date.span, key)
+        else:
+            state = self._substeps(state, date.span, self.longest, key)
+        if state.excess is not None and self.rate is not None:
+            before = self.rate.integral(date.time - date.span)
+            state = state._replace(excess=state.excess - (date.interest - before))
+        if state.paid is not None:
+            # Beyond the cap the spot has gone anyway, and the exponential would overflow.
+            shrinkage = jnp.exp(jnp.minimum(-state.log_growth(date.carry), 40.0))
+            state = state._replace(paid=state.paid + date.cash * shrinkage)
+        return state
+
+    def _substeps(self, state: State, span: Array, longest: Array, key: Array) -> State:
+        """Full steps and then the remainder, so that paths are continuous in the parameters."""
+        needed = lax.stop_gradient(span) / longest
+
+        def substep(index: Array, state: State) -> State:
+            share = jnp.clip(needed - index, 0.0, 1.0) / jnp.where(needed > 0, needed, 1.0)
+            return self._step(state, span * share, jax.random.fold_in(key, index))
+
+        return lax.fori_loop(0, jnp.ceil(needed.max()).astype(jnp.int32), substep, state)
+
+    def _step(self, state: State, span: Array, key: Array) -> State:
+        rate, count = self.rate, self.model.normals_per_step
+        normals = self.normals(key, count + (rate is not None), state.log_return.shape[-1])
+        step = self.model.simulate_step(span, state.variance, normals[:count], self.least_jump_rate)
+        state = state._replace(
+            log_return=state.log_return + step.log_return,
+            variance=step.variance,
+            weight=None
+            if state.weight is None or step.weight is None
+            else state.weight * step.weight,
+        )
+        if rate is None or state.rate is None or state.excess is None:
+            return state
+        rho = without_derivative(rate.rho, jnp.abs(rate.rho) > 0.9999)
+        normal = rho * step.brownian + root_or_zero(1 - rho**2) * normals[count]
+        moved = square_root_step(state.rate, rate.kappa, rate.theta, rate.xi, span, normal)
+        return state._replace(rate=moved.end, excess=state.excess + moved.integral)
+
+    def normals(self, key: Array, count: int, paths: int) -> Array:
+        """Standard normal variates of shape (count, paths)."""
+        # Single precision is three times as fast, and gives both precisions the same paths.
+        if not self.antithetic:
+            return jax.random.normal(key, (count, paths), jnp.float32).astype(float)
+        half = jax.random.normal(key, (count, 1, paths // 2), jnp.float32).astype(float)
+        return (half * jnp.array([[1.0], [-1.0]])).reshape(count, paths)
+
+
+class Blocks(NamedTuple):
+    """A number of paths as equal blocks, each with a key of its own. A sample is a path or a pair.
+
+    Attributes:
+        count: The number of blocks.
+        samples: The number of independent samples wanted in all.
+        width: The number of samples per block, of which the last block may waste some.
+        size: The number of paths per block.
+    """
+
+    count: int
+    samples: int
+    width: int
+    size: int
+
+    @staticmethod
+    def of(paths: int, antithetic: bool) -> "Blocks":
+        """The fewest blocks that hold `paths` paths."""
+        per_sample = 2 if antithetic else 1
+        count, samples = math.ceil(paths / BLOCK), math.ceil(paths / per_sample)
+        width = math.ceil(samples / count)
+        return Blocks(count, samples, width, width * per_sample)
+
+    def run(self, simulator: Simulator, key: Array) -> State:
+        """Every block's paths side by side, with fields of shape (dates, B, paths)."""
+        states = lax.map(
+            lambda block: simulator.run(jax.random.fold_in(key, block), self.size),
+            jnp.arange(self.count, dtype=jnp.uint32),
+        )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2).reshape(*x.shape[1:3], -1), states)
+
+
+def pick(tree: Any, index: Array | int, axis: int = 0) -> Any:
+    """Every array of `tree` at one index along `axis`."""
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, axis, keepdims=False), tree)

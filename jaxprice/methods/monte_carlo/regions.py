@@ -1,0 +1,78 @@
+"""Where a fitted policy exercises, and how often on each date."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.methods.monte_carlo.control import Contract
+from jaxprice.methods.monte_carlo.induction import Policy
+from jaxprice.methods.monte_carlo.lattice import Position, interpolate
+from jaxprice.methods.monte_carlo.paths import State
+from jaxprice.methods.monte_carlo.timeline import Timeline
+
+
+def likely_boundary(contract: Contract) -> Array:
+    """A spot near which the boundary may be looked for."""
+    kind, strike, _, dates, _ = contract
+    interest = dates.interest[-1]
+    income = interest - dates.carry[-1]
+    ratio = jnp.where((interest > 0) & (income > 1e-6), jnp.clip(interest / income, 0.02, 50), 1.0)
+    return strike * jnp.exp(
+        kind * (jnp.maximum(kind * jnp.log(ratio), 0.0) + jnp.minimum(contract.spread, 1.0))
+    )
+
+
+def exercise_region(
+    policy: Policy, contract: Contract, today: State, times: Array, *, is_american: bool
+) -> tuple[Array, Array]:
+    """The ends of the region on the last exercise date up to each time, in today's bundle."""
+    kind, strike, _, dates, _ = contract
+
+    def ends(policy: Policy) -> tuple[Array, Array]:
+        spots = policy.lattice.spot.nodes
+        every = Position(jnp.arange(spots.size), jnp.zeros(spots.size), spots.size + 1)
+        table = jnp.concatenate([policy.gain, policy.gain[..., -1:]], axis=-1)
+        gain = interpolate(table, [*policy.lattice.bundle(today), every])
+        # Below rounding, a gain is only a tie with holding on.
+        pays = gain > 100 * jnp.finfo(gain.dtype).eps * jnp.maximum(spots, strike)
+        first, last = jnp.argmax(pays), spots.size - 1 - jnp.argmax(pays[::-1])
+
+        def crossing(inside: Array, outside: Array) -> Array:
+            share = jnp.clip(gain[inside] / (gain[inside] - gain[outside]), 0.0, 1.0)
+            return spots[inside] + share * (spots[outside] - spots[inside])
+
+        lower = jnp.where(
+            (first == 0) & (kind < 0), 0.0, crossing(first, jnp.maximum(first - 1, 0))
+        )
+        open_above = (last == spots.size - 1) & (kind > 0)
+        upper = jnp.where(
+            open_above, jnp.inf, crossing(last, jnp.minimum(last + 1, spots.size - 1))
+        )
+        return jnp.where(pays.any(), lower, jnp.nan), jnp.where(pays.any(), upper, jnp.nan)
+
+    lower, upper = jax.vmap(ends)(policy)
+    lower = jnp.append(lower, jnp.where(kind > 0, strike, 0.0))
+    upper = jnp.append(upper, jnp.where(kind > 0, jnp.inf, strike))
+    index = _date_for(dates, times, is_american)
+    return lower[index], upper[index]
+
+
+def _date_for(dates: Timeline, times: Array, is_american: bool) -> Array:
+    """On a dividend's date it is the moment before the drop, and at expiry the date before."""
+    order = jnp.arange(dates.time.size)
+    rounding = 8 * jnp.finfo(times.dtype).eps * dates.time[-1]
+    usable = dates.observed & (order < order[-1]) if is_american else dates.observed
+    latest = jnp.where(usable & (dates.time <= times[:, None] + rounding), order, 0).max(axis=-1)
+    if not is_american:
+        return latest
+    same = usable & (jnp.abs(dates.time - times[:, None]) <= rounding)
+    return jnp.where(same.any(axis=-1), jnp.argmax(same, axis=-1), latest)
+
+
+def by_reported_date(dates: Timeline, probability: Array, slots: int) -> tuple[Array, Array]:
+    """The times of the first `slots` slots in order, of shape (B, n), and their probabilities."""
+    members = dates.slot.T[..., None] == jnp.arange(slots)
+    times = jnp.where(members, dates.time.T[..., None], 0.0).max(axis=1)
+    shares = jnp.einsum("mbd,bds->mbs", probability, members.astype(float), precision="highest")
+    order = jnp.argsort(times, axis=-1)
+    return jnp.take_along_axis(times, order, -1), jnp.take_along_axis(shares, order[None], -1)

@@ -1,0 +1,23 @@
+"""Control over derivatives where the chain rule would give a wrong or infinite one."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def root_or_zero(x: Array) -> Array:
+    """The square root; 0, with a derivative of 0, where `x` is not positive."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+
+
+@jax.custom_jvp
+def without_derivative(x: Array, where: Array | bool = True) -> Array:
+    """`x`, whose derivative is NaN wherever it moves and `where` holds. For forward mode only."""
+    return x
+
+
+@without_derivative.defjvp
+def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, where), (change, _) = primals, tangents
+    return x, jnp.where(where & (change != 0), jnp.nan, change)

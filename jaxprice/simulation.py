@@ -1,0 +1,99 @@
+"""The verb `simulate`."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.batching import over_batch
+from jaxprice.errors import InputError, UnsupportedError
+from jaxprice.fields import Noun, Schedule, sanitize
+from jaxprice.market import Market
+from jaxprice.methods.base import require_count
+from jaxprice.methods.monte_carlo.paths import Blocks, Simulator
+from jaxprice.methods.monte_carlo.timeline import timeline
+from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.numerics.tangents import without_derivative
+from jaxprice.results import Result
+
+# The fewest steps up to the last time, where a step is not exact.
+_LEAST_STEPS = 32
+
+
+class Paths(Result):
+    """Simulated paths. Each array has the shape (paths, times), behind that of any batch.
+
+    Attributes:
+        spot: The spot. On a dividend's date it is the spot after the drop.
+        discount: Today's value of 1 paid at each time, along the path.
+        variance: Under stochastic volatility, the variance.
+        rate: Under a `CIR` rate, the short rate.
+    """
+
+    spot: Array
+    discount: Array
+    variance: Array | None = None
+    rate: Array | None = None
+
+
+class _Observations(Noun):
+    times: Array = eqx.field(converter=Schedule(low=0.0))
+
+
+def simulate(market: Market, model: AbstractModel, times: Any, paths: int, *, key: Array) -> Paths:
+    """Draw independent paths under the pricing measure.
+
+    The times may be far apart: steps are exact for Black-Scholes, Merton and FMLS, and are split
+    as finely as a stochastic variance or rate needs. A batch of markets or models shares its
+    random numbers, and an invalid element gives NaN.
+
+    Paths are differentiable. Where the derivative would miss a change in the number of jumps, as
+    that in `jump_rate` would, it is NaN.
+
+    Args:
+        market: The spot, rates and dividends.
+        model: How the spot moves.
+        times: Years from today at which to observe, on the last axis, in any order.
+        paths: The number of paths.
+        key: A `jax.random.key`.
+    """
+    if not isinstance(market, Market):
+        raise InputError(f"market must be something like jp.Market(spot=100.0), not {market!r}.")
+    if isinstance(model, PerExpiry):
+        raise UnsupportedError("PerExpiry is not one process: simulate model.at(index) instead.")
+    if not isinstance(model, AbstractModel):
+        raise InputError(f"model must be something like jp.BlackScholes(vol=0.2), not {model!r}.")
+    if not model.normals_per_step:
+        raise UnsupportedError(f"{type(model).__name__} has no simulation step.")
+    if key is None:
+        raise InputError("simulate draws random numbers: pass key=jax.random.key(0).")
+    require_count("paths", paths, 1)
+    return _simulate(market, model, _Observations(times), int(paths), key)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _simulate(
+    market: Market, model: AbstractModel, observations: _Observations, paths: int, key: Array
+) -> Paths:
+    def kernel(tile: tuple[Market, AbstractModel, _Observations], key: Array | None) -> Paths:
+        assert key is not None
+        (market, model, observations), valid = sanitize(tile)
+        dates = timeline(market, observations.times)
+        simulator = Simulator.of(market, model, dates, steps=_LEAST_STEPS, antithetic=False)
+        states = Blocks.of(paths, antithetic=False).run(simulator, key)
+        spot = states.spot(market.spot[0, :, None], simulator.dates.carry)
+        if states.weight is not None:
+            spot = spot * without_derivative(states.weight)
+        discount = jnp.broadcast_to(states.discount(simulator.dates.interest), spot.shape)
+        asked = jnp.argsort(dates.slot, axis=0)[: observations.times.shape[-1], :, None]
+
+        def report(x: Array) -> Array:
+            x = jnp.take_along_axis(x[..., :paths], asked, axis=0)
+            return jnp.where(valid[..., None, None], jnp.moveaxis(x, 0, -1)[None], jnp.nan)
+
+        return jax.tree.map(report, Paths(spot, discount, states.variance, states.rate))
+
+    return over_batch(kernel, (market, model, observations), key, chunk_size=4)
