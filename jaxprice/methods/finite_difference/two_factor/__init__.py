@@ -1,18 +1,29 @@
-"""The grid in spot and variance, for stochastic volatility with or without jumps."""
+"""The grid in spot and variance, for stochastic volatility with or without jumps.
 
-import jax
+It is second order in both axes and in time, though early exercise lowers the order in time.
+"""
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprice.contracts import American, Bermudan, European, Vanilla
+from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods.base import solved
 from jaxprice.methods.finite_difference.settings import GridSettings
-from jaxprice.methods.finite_difference.two_factor.march import march
-from jaxprice.methods.finite_difference.two_factor.reading import Reading, american_premium, read
-from jaxprice.methods.fourier.european import forward_value
+from jaxprice.methods.finite_difference.two_factor.exercise_region import exercise_region
+from jaxprice.methods.finite_difference.two_factor.march import Grid
+from jaxprice.methods.finite_difference.two_factor.valuation import grid_price
 from jaxprice.models import AbstractStochasticVolModel
 from jaxprice.results import Solution
+from jaxprice.status import Status
+
+_SPACE_STEPS = 80
+# Dividends and exercise dates leave kinks, which need more nodes.
+_SPACE_STEPS_WITH_DATES = 128
+_VARIANCE_STEPS = 15
+_BOUNDARY_SPACE_STEPS = 256
+_BOUNDARY_VARIANCE_STEPS = 30
+_NODES_IN_CACHE = 12_000
 
 
 def obstacle(
@@ -24,41 +35,19 @@ def obstacle(
 def solve(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> Solution:
-    kind, strike, spot, maturity = option.kind, option.strike, market.spot, option.maturity
-    is_american = isinstance(option, American)
-    kinds = (
-        kind if len(kind) == 1 else jnp.broadcast_to(jnp.array([[-1.0], [1.0]]), (2, len(maturity)))
-    )
-    profile = march(method, option, market, model, kinds, strike)
-    found = read(profile, (spot / strike)[:, None], is_american)
-    reading = Reading(*(jnp.where(kind > 0, x[:, -1], x[:, 0]) for x in found))
-    dividends = market.dividend_schedule(maturity)
-    growth = market.growth(maturity)
-    cash = (dividends.cash.T * growth / market.growth(dividends.times.T)).sum(0)
-    forward = spot * growth * jnp.prod(1 - dividends.fractions, axis=-1) / (1 + cash / strike)
-    european = market.discount(maturity) * forward_value(kind, forward, strike, maturity, model)
-    european = european + strike * reading.cash_effect
-    european = jnp.where(european < 0, 0.0, european)
-    if isinstance(option, European):
-        return solved(european)
-    exercise = kind * (spot - strike)
-    premium = reading.premium
-    if is_american:
-        premium = american_premium(reading, (european - exercise) / strike)
-    value = european + strike * jnp.where(premium < 0, 0.0, premium)
-    if isinstance(option, Bermudan):
-        return solved(jnp.where((option.dates.min(-1) == 0) & (value < exercise), exercise, value))
-    return solved(
-        jnp.where(
-            ((reading.time_value <= 0) & (european <= exercise)) | (value < exercise),
-            exercise,
-            value,
-        )
-    )
+    return solved(grid_price(_price_grid(method, option, market), option, market, model))
 
 
-def boundary(method, option, market, model, times):
-    raise NotImplementedError
+def boundary(
+    method: GridSettings,
+    option: Vanilla,
+    market: Market,
+    model: AbstractStochasticVolModel,
+    times: Array,
+) -> tuple[Array, Array, Array]:
+    grid = _grid(method, _BOUNDARY_SPACE_STEPS, _BOUNDARY_VARIANCE_STEPS)
+    lower, upper, found = exercise_region(grid, option, market, model, times.T)
+    return lower.T, upper.T, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
 
 
 def shared_fields(
@@ -71,3 +60,17 @@ def chunk_size(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> int:
     return 8
+
+
+def _price_grid(method: GridSettings, option: Vanilla, market: Market) -> Grid:
+    is_plain = isinstance(option, American) and not market.has_dividends
+    return _grid(method, _SPACE_STEPS if is_plain else _SPACE_STEPS_WITH_DATES, _VARIANCE_STEPS)
+
+
+def _grid(method: GridSettings, space_steps: int, variance_steps: int) -> Grid:
+    return Grid(
+        method.space_steps or space_steps,
+        method.variance_steps or variance_steps,
+        method.time_steps,
+        first_order=method.scheme == "implicit",
+    )

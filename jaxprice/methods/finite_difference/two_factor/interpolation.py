@@ -1,4 +1,4 @@
-"""Values between nodes, and the treatment of a kink that falls between them."""
+"""Values between unevenly spaced nodes."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,19 +41,3 @@ def lagrange_weights(nodes: Array, point: Array) -> Array:
     others = used & (index[:, None] != index)
     factors = jnp.where(others, (point - nodes) / (nodes[:, None] - nodes), 1.0)
     return jnp.where(used, factors.prod(1), 0.0)
-
-
-def positive_part(values: Array) -> Array:
-    """max(values, 0) on the nodes, corrected so that its integral ignores where a kink falls.
-
-    Without the correction, prices ripple as an input moves the kink from node to node.
-    """
-    left, right = values[:-1], values[1:]
-    crosses = (left > 0) != (right > 0)
-    place = jnp.where(crosses, left / (left - right), 0.0)
-    missing = jnp.where(crosses, jnp.abs(right - left) * (1 / 12 - place * (1 - place) / 2), 0.0)
-    rest = [(0, 0)] * (values.ndim - 1)
-    shares = jnp.pad(missing * (1 - place), [(0, 1), *rest]) + jnp.pad(
-        missing * place, [(1, 0), *rest]
-    )
-    return jnp.where(values > 0, values, 0.0) + shares

@@ -39,7 +39,7 @@ def _generator(jumps: AbstractLevyModel, logs: Array) -> Array:
     nodes, inner = jnp.exp(logs), logs[..., 1:-1]
     per_gap = 1 / jnp.abs(jnp.diff(nodes))
     is_own = np.eye(inner.shape[-1], dtype=bool)
-    rates = _value_rates(jumps, inner[..., :, None] - inner[..., None, :])
+    rates = value_rates(jumps, inner[..., :, None] - inner[..., None, :])
     rates = jnp.where(is_own, 0.0, rates * jnp.exp((inner[..., :, None] + inner[..., None, :]) / 2))
 
     # A node's own rate is set so that the mean log jump is right. That cancels the variance which
@@ -53,7 +53,7 @@ def _generator(jumps: AbstractLevyModel, logs: Array) -> Array:
     return jnp.diff(slopes, prepend=0.0, append=0.0)
 
 
-def _value_rates(jumps: AbstractLevyModel, moneyness: Array) -> Array:
+def value_rates(jumps: AbstractLevyModel, moneyness: Array) -> Array:
     """The value gained per year by the out-of-the-money option, over sqrt(spot x strike)."""
     year = jnp.ones(())
     u = jnp.arange(_POINTS // 2 + 1)[:, None] * (2 * np.pi / _PERIOD)

@@ -1,13 +1,12 @@
-"""Three-point differences on the two axes, and the implicit solves along them.
+"""Three-point differences on the two axes.
 
 Values have the axes (spot, variance, channel, P, B).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprice.models import AbstractStochasticVolModel
 
@@ -18,10 +17,8 @@ class Stencil(NamedTuple):
     below: Array
     above: Array
 
-    def __call__(self, values: Array, axis: int) -> Array:
-        return self.below * (_shifted(values, axis, 1) - values) + self.above * (
-            _shifted(values, axis, -1) - values
-        )
+    def __call__(self, below: Array, here: Array, above: Array) -> Array:
+        return self.below * (below - here) + self.above * (above - here)
 
 
 class Operator(NamedTuple):
@@ -41,16 +38,17 @@ class Operator(NamedTuple):
     variance_slope: Stencil
     long_jumps: Array | None = None
 
-    def along_axes(self, values: Array) -> Array:
-        """The part that a step treats implicitly."""
-        return self.spot(values, 0) + self.variance(values, 1)
-
-    def across_axes(self, values: Array) -> Array:
-        """The part that a step treats explicitly."""
-        mixed = self.variance_slope(self.spot_slope(values, 0), 1)
-        if self.long_jumps is None:
-            return mixed
-        return mixed + jnp.einsum("pbik,kvcpb->ivcpb", self.long_jumps, values, precision="highest")
+    def parts(self, bordered: Array) -> tuple[Array, Array]:
+        """The part along the axes and the part across them, of values with a border."""
+        below, here, above = (
+            [rows[:, :-2], rows[:, 1:-1], rows[:, 2:]]
+            for rows in (bordered[:-2], bordered[1:-1], bordered[2:])
+        )
+        along = self.spot(below[1], here[1], above[1]) + self.variance(*here)
+        across = self.variance_slope(*map(self.spot_slope, below, here, above))
+        if self.long_jumps is not None:
+            across += jnp.einsum("pbik,kvcpb->ivcpb", self.long_jumps, here[1], precision="highest")
+        return along, across
 
 
 def spot_stencils(logs: Array) -> tuple[Stencil, Stencil]:
@@ -110,35 +108,6 @@ def heston_operator(
         Stencil(*(weight[:, None, None] for weight in slope)),
         Stencil(column(zero, mixing * down, zero), column(zero, mixing * up, zero)),
     )
-
-
-def implicit_solver(stencil: Stencil, step: Array, axis: int) -> Callable[[Array], Array]:
-    """The inverse of 1 - step x stencil along `axis`, by the Thomas algorithm."""
-    below, above = (jnp.moveaxis(weight, axis, 0) for weight in stencil)
-
-    def solve(right: Array) -> Array:
-        def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple:
-            below, above, right = step * row[0], step * row[1], row[2]
-            inverse = 1 / (1 + below + above * (1 - last[0]))
-            new = below * inverse, (right + above * last[1]) * inverse
-            return new, new
-
-        def substitute(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] + row[0] * last
-            return value, value
-
-        right = jnp.moveaxis(right, axis, 0)
-        start = jnp.zeros_like(step * below[0]), jnp.zeros_like(right[0])
-        _, rows = lax.scan(eliminate, start, (below, above, right), reverse=True)
-        return jnp.moveaxis(lax.scan(substitute, start[1], rows)[1], 0, axis)
-
-    return solve
-
-
-def _shifted(values: Array, axis: int, by: int) -> Array:
-    padding = [(0, 0, 0)] * values.ndim
-    padding[axis] = (by, -by, 0)
-    return lax.pad(values, jnp.zeros((), values.dtype), padding)
 
 
 def _bend(x: Array) -> Array:
