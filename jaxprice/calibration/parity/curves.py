@@ -134,7 +134,7 @@ def typical_carry(times: np.ndarray, logs: np.ndarray, usual: float = _USUAL_CAR
 
 
 def median_slope(times: np.ndarray, logs: np.ndarray) -> float:
-    """The median of the slopes between expiries, by their spans. A lone dividend moves it little."""
+    """The median slope between expiries, weighted by span. A lone dividend moves it little."""
     if times.size == 1:
         return 0.0
     early, late = np.triu_indices(times.size, 1)

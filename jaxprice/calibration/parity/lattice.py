@@ -1,8 +1,9 @@
 """Black-Scholes prices of the pairs, with the early-exercise premium from a small tree."""
 
 import numpy as np
-from scipy.special import comb, ndtr
+from scipy.special import comb
 
+from jaxprice.calibration.black import time_value
 from jaxprice.calibration.parity.curves import Carry
 from jaxprice.calibration.parity.pairs import Pairs
 
@@ -54,6 +55,5 @@ def _premium(risky: np.ndarray, strike: np.ndarray, deviation: np.ndarray) -> np
 
 
 def _black(forward: np.ndarray, strike: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    above = np.log(forward / strike) / deviation + deviation / 2
-    call = forward * ndtr(above) - strike * ndtr(above - deviation)
-    return call - (_KINDS < 0) * (forward - strike)
+    payoff = np.maximum(_KINDS * (forward - strike), 0.0)
+    return payoff + forward * time_value(strike / forward, deviation)

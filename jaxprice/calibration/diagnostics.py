@@ -1,0 +1,98 @@
+"""How far to trust fitted parameters: standard errors, bounds that bind, calendar arbitrage."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from jaxprice.calibration.objective import Objective
+from jaxprice.calibration.sketches import strikes_between, time_values
+from jaxprice.calibration.space import Space
+
+# Prices are not known better than this share of the spot, however well they are fitted.
+_LEAST_NOISE = 1e-5
+# A standard error above this, in coordinates, spans much of the parameter's plausible range.
+_LOOSE = 0.5
+_CALENDAR_TOLERANCE = 1e-4
+
+
+def at_bounds(space: Space, x: np.ndarray) -> np.ndarray:
+    """-1 for each coordinate on its lower bound, +1 on its upper bound, and otherwise 0."""
+    low, high = space.region[:2]
+    slack = np.minimum(np.where(space.ends_at_zero, 0.011, 1e-6), (high - low) / 10)
+    return (x >= high - 1e-6).astype(int) - (x <= low + slack)
+
+
+def on_feller(space: Space, x: np.ndarray) -> np.ndarray:
+    """Where the Feller condition binds."""
+    return space.feller & (x @ space.region.normal > space.region.limit - 1e-6)
+
+
+def inverse_within_bounds(space: Space, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a loss's curvature, over the directions that no bound blocks at `x`."""
+    blocked = np.diag(at_bounds(space, x) != 0)
+    basis = null_space(np.vstack([blocked, on_feller(space, x) * space.region.normal]))
+    sizes, axes = np.linalg.eigh(basis.T @ matrix @ basis)
+    sizes = np.maximum(np.abs(sizes), 1e-15 * np.abs(sizes).max(initial=0) + 1e-100)
+    axes = basis @ axes
+    return axes / sizes @ axes.T
+
+
+def standard_errors(objective: Objective, x: np.ndarray, problem: np.ndarray) -> np.ndarray:
+    """Those of weighted least squares, in coordinates, as if the errors were independent."""
+    loss, space = objective.loss, objective.space
+    values, jacobian = objective.values(x, problem)
+    trust = loss.present[problem] * loss.fading(values, problem)
+    weight = trust / loss.unit[problem] ** 2
+    squares = (weight * (values - loss.target[problem]) ** 2).sum(axis=1)
+    variance = squares / np.maximum(trust.sum(axis=1) - x.shape[1], 1.0)
+    variance = np.maximum(variance, _LEAST_NOISE**2 * weight.sum(axis=1) / trust.sum(axis=1))
+    curvature = (weight[..., None] * jacobian).mT @ jacobian
+    spreads = [
+        inverse_within_bounds(space, *pair).diagonal() for pair in zip(x, curvature, strict=True)
+    ]
+    errors = np.sqrt(variance[:, None] * spreads)
+    return np.where(at_bounds(space, x) != 0, np.nan, np.where(errors > 1e3, np.inf, errors))
+
+
+def parameter_warnings(space: Space, x: np.ndarray, errors: np.ndarray) -> list[str]:
+    """Sentences on the parameters that sit on a bound, or that the quotes leave loose."""
+
+    def where(flags: np.ndarray) -> str:
+        return "" if flags.size == 1 else f" at {flags.sum()} of {flags.size} expiries"
+
+    warnings, sides = [], at_bounds(space, x)
+    for index, name in enumerate(space.free_names):
+        for side, word, bound in zip(
+            (-1, 1), ("lower", "upper"), space.bounds[:, index], strict=True
+        ):
+            if (flags := sides[:, index] == side).any():
+                warnings.append(f"{name} is at its {word} bound of {bound:g}{where(flags)}.")
+        if (flags := errors[:, index] > _LOOSE).any():
+            warnings.append(f"{name} is not pinned down by the quotes{where(flags)}.")
+    if (flags := on_feller(space, x)).any():
+        warnings.append(f"The Feller condition binds{where(flags)}.")
+    return warnings
+
+
+def calendar_warnings(objective: Objective, x: np.ndarray, problem: np.ndarray) -> list[str]:
+    """A sentence on the neighbouring expiries whose later one is cheaper at some quoted moneyness."""
+    if problem.size < 2 or not objective.book.has_vols:
+        return []
+    book, space, members = objective.book, objective.space, objective.members[problem]
+    moneyness = (book.quotes.option.strike / np.maximum(book.forwards()[0], 1e-100))[members]
+    low, high = moneyness.min(axis=1), moneyness.max(axis=1)
+    low, high = np.maximum(low[1:], low[:-1]), np.minimum(high[1:], high[:-1])
+    strikes = strikes_between(np.minimum(low, 1.0), np.maximum(high, 1.0))
+    parameters, times = space.parameters(x), book.maturity[members[:, 0]]
+    earlier, later = (
+        time_values(space, parameters[part], times[part], strikes)[0]
+        for part in (slice(-1), slice(1, None))
+    )
+    excess = (earlier - later).max(axis=1)
+    if not (count := np.sum(excess > _CALENDAR_TOLERANCE)):
+        return []
+    worst = np.nanargmax(excess)
+    return [
+        f"The slices allow calendar arbitrage between {count} of {excess.size} pairs of "
+        f"neighbouring expiries: up to {excess[worst]:.2%} of the forward, between "
+        f"{times[worst]:.3g} and {times[worst + 1]:.3g} years."
+    ]

@@ -1,0 +1,137 @@
+"""What `calibrate` returns."""
+
+import dataclasses
+import datetime
+import os
+import re
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprice.calibration.book import Book
+from jaxprice.calibration.scoring import Score, score_model
+from jaxprice.errors import InputError
+from jaxprice.fields import leaves
+from jaxprice.market import Market
+from jaxprice.methods.base import AbstractMethod
+from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.quotes import Quotes
+from jaxprice.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """A calibrated model, and how far to trust it.
+
+    Attributes:
+        model: The fitted model; its parameters are NaN unless the status is `OK`.
+        market: The market that it was fitted in.
+        status: `OK`, `INVALID_INPUT` for too few quotes, or `NOT_CONVERGED`.
+        message: How the fit ended, in a sentence.
+        warnings: Sentences on quotes left out, and on parameters that deserve doubt.
+        loss: The name of the loss.
+        std_errors: The standard error of each parameter, laid out like `parameters`. It is NaN
+            for one that is fixed or on a bound, and infinite if the quotes say nothing of it.
+        train: The figures on the quotes that were fitted.
+        method: The pricing method that was named, if any. It is not saved.
+        underlying: A label for the saved file.
+        date: The day of the quotes, from which the fit's times count.
+    """
+
+    model: Any
+    market: Market
+    status: Status = dataclasses.field(metadata={"static": True})
+    message: str = dataclasses.field(metadata={"static": True})
+    warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    loss: str = dataclasses.field(metadata={"static": True})
+    std_errors: dict[str, Any]
+    train: Score = dataclasses.field(metadata={"static": True})
+    method: AbstractMethod | None = None
+    underlying: str = dataclasses.field(default="", metadata={"static": True})
+    date: datetime.date | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def ok(self) -> bool:
+        """Whether the status is `OK`."""
+        return self.status == Status.OK
+
+    @property
+    def name(self) -> str:
+        """The model's name, such as `"black_scholes"`."""
+        return name_of(type(inner_model(self.model)))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value, or its list of values if there is one per expiry."""
+        return {
+            name: value if isinstance(value, jax.core.Tracer) else np.asarray(value).tolist()
+            for name, value, _ in leaves(inner_model(self.model))
+        }
+
+    def score(
+        self, quotes: Quotes, market: Market | None = None, *, key: Array | None = None
+    ) -> Score:
+        """Price other quotes with the fitted model, and compare. They inform nothing.
+
+        Args:
+            quotes: The quotes.
+            market: Their market; by default the fit's.
+            key: A `jax.random.key`, if the fit's method is `MonteCarlo`.
+        """
+        market = self.market if market is None else market
+        book = Book(quotes, market, inner_model(self.model), self.method, key)
+        return score_model(book, self.model)
+
+    def labelled(self, underlying: str = "", date: datetime.date | str | None = None) -> Self:
+        """A copy that records whose quotes were fitted, and of which day."""
+        try:
+            day = None if date is None else datetime.date.fromisoformat(str(date)[:10])
+        except ValueError:
+            raise InputError(f"date must be a date or YYYY-MM-DD, not {date!r}.") from None
+        return dataclasses.replace(self, underlying=str(underlying), date=day)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `save` writes, as plain data."""
+        from jaxprice.calibration.saving import as_plain_data
+
+        return as_plain_data(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, whole or not at all. `jp.load_fit` reads it back."""
+        from jaxprice.calibration.saving import save_fit
+
+        save_fit(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"Fit of {self.name}: {self.status.name.lower()}. {self.message}"]
+        if self.ok:
+            shown: dict[str, Any] = self.parameters
+            if isinstance(self.model, PerExpiry):
+                shown = {"maturities": self.model.maturities} | shown
+            width = max(map(len, shown))
+            for name, value in shown.items():
+                error = self.std_errors.get(name)
+                doubt = f" ± {error:.2g}" if isinstance(error, float) and error > 0 else ""
+                lines.append(f"  {name:<{width}}  {_text(value, width + 4)}{doubt}")
+            figures = self.train.figures().items()
+            lines.append("  " + ", ".join(f"{k} {v:.4g}" for k, v in figures if v is not None))
+        return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
+
+
+def inner_model(model: AbstractModel | PerExpiry) -> AbstractModel:
+    """The model itself, or the one whose fields hold a value per expiry."""
+    return model.model if isinstance(model, PerExpiry) else model
+
+
+def name_of(kind: type) -> str:
+    """A model class's name in files and on the command line."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
+
+
+def _text(value: Any, indent: int) -> str:
+    if isinstance(value, jax.core.Tracer):
+        return repr(value)
+    return np.array2string(np.asarray(value), precision=5, threshold=12, prefix=" " * indent)

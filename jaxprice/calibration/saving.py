@@ -1,0 +1,178 @@
+"""Fits as versioned JSON. Loading builds only classes that this module or the caller names."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprice.calibration.fit import Fit, inner_model, name_of
+from jaxprice.calibration.scoring import Score, plain
+from jaxprice.data.output import write_text
+from jaxprice.errors import InputError
+from jaxprice.fields import Noun, batch_shape, leaves
+from jaxprice.market import CIR, CashDividends, Curve, Market, ProportionalDividends
+from jaxprice.models import FMLS, AbstractModel, Bates, BlackScholes, Heston, Merton, PerExpiry
+from jaxprice.status import Status
+
+MODELS: dict[str, type[AbstractModel]] = {
+    name_of(kind): kind for kind in (BlackScholes, Merton, FMLS, Heston, Bates)
+}
+
+_FORMAT, _VERSION = "jaxprice-fit", 1
+_LARGEST_FILE = 64 * 2**20
+_MARKET_PARTS = {
+    "curve": Curve,
+    "cir": CIR,
+    "cash_dividends": CashDividends,
+    "proportional_dividends": ProportionalDividends,
+}
+
+
+def as_plain_data(fit: Fit) -> dict[str, Any]:
+    """The fit in the layout of the file."""
+    model = inner_model(fit.model)
+    static = [x.name for x in dataclasses.fields(model) if x.metadata.get("static")]
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "underlying": fit.underlying,
+        "date": fit.date and fit.date.isoformat(),
+        "model": fit.name,
+        "parameters": {name: plain(value) for name, value in fit.parameters.items()},
+        "settings": {name: getattr(model, name) for name in static},
+        "maturities": plain(fit.model.maturities) if isinstance(fit.model, PerExpiry) else None,
+        "std_errors": {name: plain(value) for name, value in fit.std_errors.items()},
+        "market": _fields(fit.market),
+        "loss": fit.loss,
+        "message": fit.message,
+        "warnings": list(fit.warnings),
+        "train": fit.train.figures(),
+    }
+
+
+def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit that succeeded, having checked that it can be read back."""
+    if not fit.ok:
+        raise InputError(f"There is no fit to save. {fit.message}")
+    try:
+        text = json.dumps(as_plain_data(fit), indent=1, allow_nan=False)
+        _from_plain_data(json.loads(text), type(inner_model(fit.model)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"This fit cannot be saved as JSON: {error}") from None
+    write_text(f"{text}\n", path)
+
+
+def load_fit(path: str | os.PathLike[str], *, models: Iterable[type[AbstractModel]] = ()) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing that the file names is imported or run.
+
+    Args:
+        path: The JSON file.
+        models: Your own model classes, if the file may hold one of them.
+
+    Raises:
+        InputError: If the file is missing, damaged, or from a newer version of jaxprice.
+    """
+    data = _read(path)
+    if not isinstance(data, dict) or data.get("format") != _FORMAT:
+        raise InputError(f"{path} is not a fit saved by jaxprice.")
+    version = data.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} is damaged: it has no valid version.")
+    if version > _VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jaxprice reads up to version "
+            f"{_VERSION}. Upgrade jaxprice."
+        )
+    known = MODELS | {name_of(kind): kind for kind in models}
+    name = data.get("model")
+    if not isinstance(name, str) or name not in known:
+        raise InputError(
+            f"{path} holds the model {str(name)[:60]!r}, which is none of {', '.join(known)}. For "
+            "a class of your own, call load_fit(path, models=[YourModel])."
+        )
+    try:
+        return _from_plain_data(data, known[name])
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: {error} is missing or unknown.") from None
+    except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {str(error)[:200]}") from None
+
+
+def _read(path: str | os.PathLike[str]) -> Any:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > _LARGEST_FILE:
+        raise InputError(f"{path} is too large to be a saved fit.")
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved fit: {error}.") from None
+
+
+def _from_plain_data(data: dict[str, Any], kind: type[AbstractModel]) -> Fit:
+    parameters = {name: _numbers(value) for name, value in data["parameters"].items()}
+    model = kind(**parameters, **data["settings"])
+    if missing := [leaf.name for leaf in leaves(model) if leaf.name not in parameters]:
+        raise KeyError(missing[0])
+    if data["maturities"] is not None:
+        model = PerExpiry(_numbers(data["maturities"]), model)
+    elif batch_shape(model):
+        raise ValueError("there are several sets of parameters, but no maturities.")
+    market = _noun(Market, data["market"])
+    batch_shape(market)
+    # A market may hold a row per quote, and rows that were left out of the fit may be invalid.
+    for leaf in leaves(model) + [x for x in leaves(market) if not x.batch_shape]:
+        if not np.all(leaf.declared.accepts(np.asarray(leaf.value))):
+            raise ValueError(f"{leaf.name} must be {leaf.declared.requirement()}.")
+    train = data["train"]
+    share = None if train["in_spread"] is None else float(train["in_spread"])
+    errors = (float(_numbers(train[name])) for name in ("rmse_price", "rmse_vol"))
+    fit = Fit(
+        model=model,
+        market=market,
+        status=Status.OK,
+        message=str(data["message"]),
+        warnings=tuple(map(str, data["warnings"])),
+        loss=str(data["loss"]),
+        std_errors={name: _numbers(data["std_errors"][name]).tolist() for name in parameters},
+        train=Score(int(train["count"]), int(train["left_out"]), share, *errors),
+    )
+    return fit.labelled(data["underlying"], data["date"])
+
+
+def _fields(noun: Noun) -> dict[str, Any]:
+    values = {field.name: getattr(noun, field.name) for field in dataclasses.fields(noun)}
+    types = {kind: name for name, kind in _MARKET_PARTS.items()}
+    return {
+        name: {"type": types[type(value)]} | _fields(value)
+        if isinstance(value, Noun)
+        else plain(value)
+        for name, value in values.items()
+    }
+
+
+def _noun(kind: Any, data: dict[str, Any]) -> Any:
+    values = {}
+    for field in dataclasses.fields(kind):
+        value = data[field.name]
+        if isinstance(value, dict):
+            values[field.name] = _noun(_MARKET_PARTS[value["type"]], value)
+        elif value is not None or field.default is not None:
+            values[field.name] = _numbers(value)
+    return kind(**values)
+
+
+def _numbers(value: Any) -> np.ndarray:
+    if isinstance(value, list):
+        return np.array([_numbers(x) for x in value], float)
+    if isinstance(value, bool) or not isinstance(value, int | float | None):
+        raise ValueError(f"{value!r} is not a number.")
+    return np.array(math.nan if value is None else value, float)

@@ -1,0 +1,94 @@
+"""How close a model's prices come to quotes."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.calibration.book import Book
+from jaxprice.models import AbstractModel, PerExpiry
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Score:
+    """A model's errors against the mids of some quotes.
+
+    The arrays have the quotes' own shape, with NaN where there is no value. A fit that was loaded
+    from a file keeps only the figures.
+
+    Attributes:
+        count: How many quotes were scored.
+        left_out: How many were not, such as invalid ones.
+        in_spread: The share with a model price from bid to ask, or `None` without bids and asks.
+        rmse_price: The root mean square error in price.
+        rmse_vol: The same in implied volatility, over the quotes where both prices have one.
+        price: The model's prices.
+        vol: Their implied volatilities.
+        quoted_vol: The implied volatilities of the mids.
+    """
+
+    count: int
+    left_out: int
+    in_spread: float | None
+    rmse_price: float
+    rmse_vol: float
+    price: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    vol: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    quoted_vol: np.ndarray | None = dataclasses.field(default=None, repr=False)
+
+    def figures(self) -> dict[str, Any]:
+        """The figures as plain data, with `None` for NaN."""
+        names = ("count", "left_out", "in_spread", "rmse_price", "rmse_vol")
+        return {name: plain(getattr(self, name)) for name in names}
+
+
+def plain(value: Any) -> Any:
+    """Numbers and arrays as JSON holds them: lists, and `None` for what is not finite."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list):
+        return [plain(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def score_model(book: Book, model: AbstractModel | PerExpiry) -> Score:
+    """Price the book and score it."""
+    if not book.size:
+        return score_prices(book, np.zeros(0), np.zeros(0))
+    inner = model.model if isinstance(model, PerExpiry) else model
+    indices, weights = np.zeros((1, book.size), int), np.ones((1, book.size))
+    if isinstance(model, PerExpiry):
+        indices, weights = jax.device_get(jax.jit(PerExpiry.neighbours)(model, book.maturity))
+    prices, per_quote = np.zeros(book.size), inner
+    for index, weight in zip(indices, weights, strict=True):
+        per_quote = jax.tree.map(
+            lambda x, index=index: np.take(np.asarray(x), index, mode="clip"), inner
+        )
+        prices += np.where(weight == 0, 0.0, weight * book.prices(per_quote, weight != 0))
+    return score_prices(book, prices, book.vols(prices, per_quote if len(indices) == 1 else None))
+
+
+def score_prices(book: Book, prices: np.ndarray, vols: np.ndarray) -> Score:
+    """Score the model's prices and volatilities of the quotes that the book has kept."""
+    quotes, in_spread = book.quotes, None
+    if quotes.bid is not None:
+        quoted = np.isfinite(quotes.bid) & np.isfinite(quotes.ask)
+        # A price that is the payoff, as is the bid, must not fall out by rounding.
+        slack = 8 * np.finfo(quotes.mid.dtype).eps * book.market.spot
+        inside = (prices >= quotes.bid - slack) & (prices <= quotes.ask + slack)
+        if quoted.any():
+            in_spread = math.nan if np.isnan(prices).all() else float(inside[quoted].mean())
+    vol_errors = vols - book.quoted_vol
+    return Score(
+        book.size,
+        sum(book.left_out.values()),
+        in_spread,
+        _root_mean_square(prices - quotes.mid),
+        _root_mean_square(vol_errors[np.isfinite(vol_errors)]),
+        *(book.in_place(x) for x in (prices, vols, book.quoted_vol)),
+    )
+
+
+def _root_mean_square(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2))) if errors.size else math.nan

@@ -1,0 +1,174 @@
+"""Cheap stand-ins for the quotes' prices, with their Jacobians in the model's parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.calibration.black import implied_deviation, time_value, time_value_slope
+from jaxprice.calibration.book import Book, fold
+from jaxprice.calibration.space import Space
+from jaxprice.contracts import American, European, Option
+from jaxprice.market import Market
+from jaxprice.models import AbstractModel
+from jaxprice.numerics.compiling import compiled
+from jaxprice.pricing import price
+
+# Every chain is cut into tiles of this one shape, so each model compiles once.
+_EXPIRIES, _STRIKES = 8, 32
+
+Values = tuple[np.ndarray, np.ndarray]
+"""A table of values, and their derivatives in all the parameters on a further axis."""
+
+
+class EuropeanSketch:
+    """The time value, or the implied volatility, of a European option on each quote's forward.
+
+    `members` has a row of quote indices for each problem.
+    """
+
+    def __init__(self, book: Book, space: Space, members: np.ndarray, in_vols: bool) -> None:
+        self._book, self._space, self._members, self._in_vols = book, space, members, in_vols
+        forward, discount = book.forwards()
+        option = book.quotes.option
+        forward = np.maximum(forward, 1e-6 * option.strike)
+        self._strike, self._worth = option.strike / forward, discount * forward
+        self._parity = discount * np.maximum(option.kind * (forward - option.strike), 0.0)
+        self._root_time = np.sqrt(book.maturity)
+        self._deviation = np.nan_to_num(book.quoted_vol, nan=0.3) * self._root_time
+        self._share = np.ones(book.size)
+        self.is_exact = (
+            isinstance(option, European)
+            and book.method is None
+            and not book.market.has_cash_dividends
+        )
+        # Below this a time value is rounding, and says nothing of the volatility.
+        precision = np.finfo(book.quotes.mid.dtype)
+        by_formula = space.template.constant_vol is not None
+        self._least = precision.tiny**0.8 if by_formula else max(1e-9, 10 * precision.eps)
+
+        # A call and a put at one strike share a cell of the tiles.
+        cells, cell = np.unique([book.maturity, self._strike], axis=1, return_inverse=True)
+        slots = fold(np.unique(cells[0], return_inverse=True)[1], _STRIKES)
+        place = np.empty(cells.shape[1], int)
+        place[slots] = np.arange(slots.size).reshape(slots.shape)
+        self._row_times, self._row_strikes = cells[0, slots[:, 0]], cells[1, slots]
+        row, self._column = np.divmod(place[cell][members], _STRIKES)
+        self._first_row, self._row_count = row.min(axis=1), np.ptp(row, axis=1) + 1
+        self._row = row - self._first_row[:, None]
+
+    def __call__(self, parameters: np.ndarray, problem: np.ndarray) -> Values:
+        counts = self._row_count[problem]
+        starts, point = np.cumsum(counts) - counts, np.repeat(np.arange(problem.size), counts)
+        rows = self._first_row[problem][point] + np.arange(point.size) - starts[point]
+        tiles = time_values(
+            self._space, parameters[point], self._row_times[rows], self._row_strikes[rows]
+        )
+        cells = (starts[:, None] + self._row[problem], self._column[problem])
+        values, jacobian = (x[cells] for x in tiles)
+        quotes = self._members[problem]
+        if not self._in_vols:
+            scale = (self._worth * self._share)[quotes]
+            return scale * values, scale[..., None] * jacobian
+        strike, root_time = self._strike[quotes], self._root_time[quotes]
+        bounded = np.clip(values, self._least, 0.999999 * np.minimum(strike, 1.0))
+        deviation = implied_deviation(bounded, strike, self._deviation[quotes])
+        slope = (bounded == values) / (time_value_slope(strike, deviation) * root_time)
+        return deviation / root_time, slope[..., None] * jacobian
+
+    def first_offsets(self) -> np.ndarray:
+        """What to add to the sketch if early exercise is worth what it is under Black-Scholes."""
+        book = self._book
+        if self._in_vols:
+            return np.zeros(book.size)
+        if self.is_exact or not book.has_vols:
+            return self._parity
+        european = self._worth * time_value(self._strike, self._deviation)
+        self.follow(book.quotes.mid, european)
+        # A quote with no volatility waits until there are true prices to compare it with.
+        self._share[np.isnan(book.quoted_vol)] = 0.0
+        return book.quotes.mid - self._share * european
+
+    def follow(self, prices: np.ndarray, european: np.ndarray | None = None) -> None:
+        """Damp the sketch of American options that, at these prices, are close to exercise."""
+        option = self._book.quotes.option
+        self._share = np.ones(prices.size)
+        if isinstance(option, American):
+            payoff = option.kind * (self._book.market.spot - option.strike)
+            if european is None:
+                european = prices - self._parity
+            # Near the boundary the time value falls with the square of the distance, and vega
+            # with the distance itself.
+            left = np.maximum(prices - payoff, 0.0) / np.maximum(european, 1e-100)
+            self._share = np.where(left < 0.5, np.sqrt(2 * left), 1.0)
+
+
+class DirectSketch:
+    """The prices themselves, for options that a European one says little about."""
+
+    is_exact = True
+
+    def __init__(self, book: Book, space: Space, members: np.ndarray) -> None:
+        self._book, self._space, self._members = book, space, members
+
+    def __call__(self, parameters: np.ndarray, problem: np.ndarray) -> Values:
+        book, found = self._book, []
+        arguments = (book.quotes.option, book.market, book.method, book.key)
+        for row, quotes in zip(parameters, self._members[problem], strict=True):
+            model = self._space.model(row.astype(book.quotes.mid.dtype))
+            found.append([np.asarray(x, float)[quotes] for x in _own_prices(model, *arguments)])
+        values, jacobian = map(np.stack, zip(*found, strict=True))
+        return values, jacobian
+
+    def first_offsets(self) -> np.ndarray:
+        return np.zeros(self._book.size)
+
+    def follow(self, prices: np.ndarray) -> None:
+        """There is nothing to adjust."""
+
+
+def time_values(
+    space: Space, parameters: np.ndarray, times: np.ndarray, strikes: np.ndarray
+) -> Values:
+    """Undiscounted time values on a forward of 1, for rows of parameters, times and strikes."""
+    dtype, count, tiles = jnp.result_type(float), times.size, []
+    for start in range(0, count, _EXPIRIES):
+        rows = np.minimum(np.arange(start, start + _EXPIRIES), count - 1)
+        model = space.model(parameters[rows, None].astype(dtype))
+        tiles.append(_tile(model, times[rows, None].astype(dtype), strikes[rows].astype(dtype)))
+    values, jacobian = (np.concatenate(x, dtype=float)[:count] for x in zip(*tiles, strict=True))
+    return values, jacobian
+
+
+def strikes_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Rows of strikes, as wide as `time_values` takes them."""
+    return np.geomspace(low, high, _STRIKES, axis=-1)
+
+
+@compiled
+def _tile(model: AbstractModel, time: Array, strike: Array) -> tuple[Array, Array]:
+    option = European(jnp.where(strike < 1, -1.0, 1.0), strike, time)
+    return _with_jacobian(functools.partial(price, option, Market(1.0)), model)
+
+
+@jax.jit
+def _own_prices(
+    model: AbstractModel, option: Option, market: Market, method: Any, key: Array | None
+) -> tuple[Array, Array]:
+    return _with_jacobian(lambda moved: price(option, market, moved, method, key=key), model)
+
+
+def _with_jacobian(pricer: Callable[[Any], Array], model: AbstractModel) -> tuple[Array, Array]:
+    fields, structure = jax.tree.flatten(model)
+
+    def shifted(shifts: Array) -> tuple[Array, Array]:
+        moved = [field + shift for field, shift in zip(fields, shifts, strict=True)]
+        values = pricer(jax.tree.unflatten(structure, moved))
+        return values, values
+
+    jacobian, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(fields)))
+    return values, jacobian
