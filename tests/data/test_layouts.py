@@ -101,6 +101,25 @@ COMPLETE = {
     "merged cells": tidy()
     .assign(expiry=lambda frame: frame["expiry"].mask(frame["expiry"].duplicated()))
     .to_csv(index=False),
+    "nasdaq": "lastTrade: XYZ,Last: $101.25 (as of Mar 14 2024)\n"
+    "expirygroup,expiryDate,c_Last,c_Bid,c_Ask,c_colour,strike,p_Last,p_Bid,p_Ask\n"
+    + wide_lines(",{e:%b %d},--,{cb},{ca},True,{k},--,{pb},{pa}", '"{e:%B %d, %Y}",,,,,,,,,'),
+    "fidelity": "Last Price,101.25\nLast,Bid,Ask,Action,Strike,Action,Last,Bid,Ask\n"
+    + wide_lines(
+        "0,{cb},{ca},Buy,{k},Buy,0,{pb},{pa}", "CALLS,,,,{e:%b %d} '{e:%y} ({days} days),,,,PUTS"
+    ),
+    "tradier": "symbol,type,bid,ask,underlying,strike,trade_date,expiration_date,option_type,spot\n"
+    + long_lines("XYZ{osi},option,{bid},{ask},XYZ,{k},{traded},{e:%Y-%m-%d},{kind},{s}"),
+    "schwab": "putCall,symbol,bid,ask,mark,tradeTimeInLong,quoteTimeInLong,strikePrice,"
+    "expirationDate,expirationType,multiplier,nonStandard,underlyingPrice\n"
+    + long_lines(
+        "{kind},XYZ_{e:%m%d%y}{cp}{k:g},{bid},{ask},1,{traded},1710446399000,{k},"
+        "{e:%Y-%m-%d}T20:00:00.000+00:00,S,100.0,False,{s}"
+    ),
+    "own names": "run_date,exp_dt,opt_cp,strike_level,my_bid_quote,bid_qty,"
+    "my_ask_quote,last,und_spot\n" + long_lines(ISO + ",{cp},{k},{bid},3,{ask},1,{s}"),
+    "price is the spot": "date,expiry,type,strike,price,bid,ask\n"
+    + long_lines(ISO + ",{kind},{k},{s},{bid},{ask}"),
     "totals": CLEAN + "Total,,2390,100,101,,,2430\n,,,,,,,\n",
 }
 WITHOUT_SPOT = {
@@ -112,6 +131,17 @@ WITHOUT_SPOT = {
     + long_lines("1710446399000000000,A,,{bid},{ask},3,XYZ   {osi}"),
     "yahoo page": "Contract Name\tLast Trade Date (EDT)\tStrike\tLast Price\tBid\tAsk\t% Change\n"
     + long_lines("XYZ{osi}\t3/14/2024 3:59 PM\t{k}\t1.5\t{bid}\t{ask}\t-1.2%"),
+    "bloomberg": "Calls,,,,Puts,,,\nStrike,Ticker,Bid,Ask,Strike,Ticker,Bid,Ask\n"
+    + wide_lines(
+        "{k},XYZ {e:%m/%d/%y} C{k:g},{cb},{ca},{k},XYZ {e:%m/%d/%y} P{k:g},{pb},{pa}",
+        "{e:%d-%b-%y} ({days}d); CSize 100; R 5.3,,,,{e:%d-%b-%y} ({days}d); CSize 100,,,",
+    ),
+    "barchart": "Type,Bid,Ask,Strike,Type,Bid,Ask,Date,Exp Date\n"
+    + wide_lines("Call,{cb},{ca},{k},Put,{pb},{pa}," + ISO),
+    "type after the strike": "Date,Expiry,Strike,Bid,Ask\n"
+    + long_lines(ISO + ",{k:.2f}{cp},{bid},{ask}"),
+    "date is the expiry": "contractSymbol,lastTradeDate,strike,bid,ask,date\n"
+    + long_lines("XYZ{osi},{traded},{k},{bid},{ask},{e:%Y-%m-%d}"),
     "dolthub": "date,expiration,act_symbol,strike,call_put,bid,ask,vol\n"
     + long_lines(ISO + ",XYZ,{k},{kind},{bid},{ask},0.3"),
 }
@@ -134,6 +164,7 @@ SYMBOLS = [
     "XYZ {e:%d%b%y} {k:g} {cp}",
     "XYZ 100 (Weeklys) {e:%d %b %y} {k:g} {kind}",
     "XYZ-{e:%d%b%y}-{k:g}-{cp}",
+    "XYZ|{e:%Y%m%d}|{k:.2f}{cp}",
     "XYZ-USD-{e:%y%m%d}-{k:g}-{cp}",
     "XYZ {e:%Y-%m-%d} {cp} {k:g}",
     "XYZ ${k:g} {kind} {e:%m/%d/%Y}",
@@ -256,6 +287,12 @@ def test_a_mapping_overrides_the_guesses():
     assert_is_the_chain(snapshot(text, columns=columns), spot=None)
     with pytest.raises(InputError, match="no column 'nowhere'"):
         snapshot(text, columns=columns | {"spot": "nowhere"})
+
+
+def test_each_side_keeps_its_own_symbol():
+    for name in ("cboe", "bloomberg"):
+        table = snapshot((COMPLETE | WITHOUT_SPOT)[name]).table
+        assert table["symbol"].str.contains("P").tolist() == (table["type"] == "put").tolist()
 
 
 def test_guesses_are_noted():

@@ -74,6 +74,18 @@ def test_chains(prefix, options, quotes, date, spot):
     assert isinstance(chains[0].quotes.option, jp.European) == (prefix in ("nse", "cboe_new_SPX"))
 
 
+def test_adjusted_contracts():
+    amd = jp.read_chain(chain_file("cboe_new_AMD")).table
+    assert (amd["status"] == "adjusted").tolist() == amd["symbol"].str.match(
+        "AMD1[0-9]{6}"
+    ).tolist()
+    # This file has no symbols. OptionMetrics gives no volatility for the adjusted series.
+    xom = jp.read_chain(chain_file("optionmetrics_derived"), underlying="XOM").table
+    xom = xom[xom["expiry"] == "2026-01-16"]
+    assert xom["vendor_iv"][xom["status"] == "adjusted"].isna().all()
+    assert xom["strike"][xom["status"] == "ok"].max() == 185
+
+
 def test_the_damaged_files():
     with pytest.raises(InputError, match="spaces seem to have become commas"):
         jp.read_chain(chain_file("cboe_old_AAPL_2017"))

@@ -175,7 +175,7 @@ def test_prices_in_other_units():
 
 def test_repeats_with_other_prices_are_pointed_out():
     def doubts(factor):
-        frame = pd.concat([tidy(), tidy().assign(ask=tidy()["ask"] * factor)])
+        frame = pd.concat([tidy(), tidy().assign(ask=tidy()["ask"] * factor).head(2)])
         return any("very different prices" in note for note in snapshot(frame).notes)
 
     assert doubts(2)
@@ -196,3 +196,13 @@ def test_repeats_with_other_prices_are_pointed_out():
 def test_times_in_titles(title):
     text = f'"Date: {title}",Bid: 3\nsymbol,bid,ask\nXYZ240314C00100000,1,2\n'
     assert snapshot(text).table["maturity"][0] == pytest.approx(1.5 / 8760)
+
+
+@pytest.mark.parametrize("extra", [30.0, -30.0])
+def test_an_unmarked_adjusted_series_is_told_by_parity(extra):
+    adjusted = tidy().head(12).assign(strike=lambda rows: rows["strike"].replace(90.0, 120.0))
+    payoff = np.where(adjusted["type"] == "call", 1, -1) * (101.25 + extra - adjusted["strike"])
+    adjusted["bid"] = np.maximum(payoff, 0) + 0.05
+    adjusted["ask"] = adjusted["bid"] + 0.1
+    table = snapshot(pd.concat([adjusted, tidy()])).table
+    assert table["status"].tolist() == ["adjusted"] * 12 + ["ok"] * 24

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxprice.data import historical_vol, read_history, read_table
+from jaxprice.data import historical_vol, read_chains, read_history, read_table
 from jaxprice.data.cells.dates import readings
 from jaxprice.data.cells.numbers import parse_numbers
 from jaxprice.data.chains.clock import Clock
@@ -126,7 +126,7 @@ def fuzz(seed, rounds):
     chains += [_saved(tidy().to_parquet), _saved(tidy().to_excel)]
     readers = [
         (snapshots, chains),
-        (snapshots, chains),
+        (lambda file: list(read_chains(file)), chains),
         (read_table, chains),
         (
             lambda file: historical_vol(read_history(file), estimator="yang_zhang"),

@@ -24,7 +24,7 @@ _DATE = (
     r"(?P<date>\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}-\d\d-\d\d|\d{8}|\d{6}"
     r"|\d\d?[- ]?[A-Z]{3,9}[- ]?'?(?:\d{4}|\d\d)|[A-Z]{3,9}[- ]?\d\d?(?:, ?| '?|'|-)(?:\d{4}|\d\d))"
 )
-_LEAD = rf"[$^.]?{_ROOT}(?:[-_]USD[TC]?| [A-Z][A-Z]| \(?WEEKLYS?\)?| 100(?: \(\w+\))?)?[-_ ]+"
+_LEAD = rf"[$^.]?{_ROOT}(?:[-_]USD[TC]?| [A-Z][A-Z]| \(?WEEKLYS?\)?| 100(?: \(\w+\))?)?[-_ |]+"
 _TAIL = r"(?:[- ].*)?"
 _YMD = r"(?P<year>\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)"
 
@@ -69,7 +69,7 @@ _GRAMMARS = (
         rf"{_LEAD}(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d) +(?P<kind>[CP]){_STRIKE}{_TAIL}"
     ),
     # Descriptions: AAPL Jan 19 2024 150 Call, BTC-27DEC24-50000-C, AAPL 19JAN24 C 150
-    _Grammar(rf"{_LEAD}{_DATE}[-_ ]+{_STRIKE}[-_ ]*{_KIND}{_TAIL}"),
+    _Grammar(rf"{_LEAD}{_DATE}[-_ |]+{_STRIKE}[-_ ]*{_KIND}{_TAIL}"),
     _Grammar(rf"{_LEAD}{_DATE}[-_ ]+{_KIND}[-_ ]*{_STRIKE}{_TAIL}"),
     _Grammar(rf"{_LEAD}{_STRIKE} ?{_KIND} +(?:EXP\w* )?{_DATE}{_TAIL}"),
     _Grammar(rf"{_LEAD}{_KIND} +{_STRIKE} +(?:EXP\w* )?{_DATE}{_TAIL}"),

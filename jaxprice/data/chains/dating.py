@@ -31,24 +31,25 @@ def quote_times(rows: Rows, exchange: Exchange, notes: Notes) -> np.ndarray:
     def clock_only(meaning: str) -> bool:
         return meaning in columns and bool(matches(table.body[columns[meaning]], _CLOCK).any())
 
-    if "quote_date" in columns:
-        if clock_only("time"):
-            position = columns["quote_date"]
-            joined = table.body[position] + " " + table.body[columns["time"]]
-            dates, timed = column("quote_date"), read(joined, table.dayfirst(position))
-        else:
-            dates = column("quote_date")
-            timed = column("time") if "time" in columns else dates
-        return np.where(timed.astype("datetime64[D]") == dates, timed, dates)
-
-    if "time" in columns and not clock_only("time"):
-        stamps = column("time")
-        days = stamps.astype("datetime64[D]")
-        contracts = frame[["underlying", "root", "kind", "strike", "expiry"]].assign(day=days)
-        repeats = contracts.drop_duplicates().drop(columns="day").duplicated().any()
-        if repeats or len(np.unique(days)) == 1:
+    def checked(stamps: np.ndarray, meaning: str) -> np.ndarray:
+        if not _times_of_updates(frame, stamps):
             return stamps
-        return _latest(stamps, f"time in {show(table.header[columns['time']])}", notes)
+        return _latest(stamps, f"time in {show(table.header[columns[meaning]])}", notes)
+
+    if "quote_date" in columns:
+        dates, position = column("quote_date"), columns["quote_date"]
+        timed = dates
+        if clock_only("time"):
+            joined = table.body[position] + " " + table.body[columns["time"]]
+            timed = read(joined, table.dayfirst(position))
+        elif "time" in columns:
+            timed = column("time")
+        if frame["expiry"].nunique() < 2 or not (dates == frame["expiry"].to_numpy()).all():
+            stamps = np.where(timed.astype("datetime64[D]") == dates, timed, dates)
+            return checked(stamps, "quote_date")
+        notes.add(f"{show(table.header[position])} repeats the expiry, so it is no quote date.")
+    if "time" in columns and not clock_only("time"):
+        return checked(column("time"), "time")
 
     counted = _from_days_left(frame)
     if (
@@ -100,6 +101,21 @@ def _in_session(stamp: dt.datetime, exchange: Exchange, notes: Notes) -> dt.date
             notes.add("Quotes timed before the open are dated on the trading day before.")
             return dt.datetime.combine(local.date() - dt.timedelta(1), dt.time(23, 59, 59))
     return local
+
+
+def _times_of_updates(frame: pd.DataFrame, stamps: np.ndarray) -> bool:
+    """Whether times on several days are of each contract's last change, within one snapshot.
+
+    Snapshots of several days would repeat contracts, or show the spot moving.
+    """
+    days = stamps.astype("datetime64[D]")
+    if len(np.unique(days)) == 1 or (stamps == days)[~np.isnat(stamps)].all():
+        return False
+    contracts = frame[["underlying", "root", "kind", "strike", "expiry"]].assign(day=days)
+    contracts = contracts.drop_duplicates()
+    by_underlying = contracts.groupby("underlying")["day"].nunique().max() == 1
+    moving = frame.groupby("underlying")["spot"].nunique().max() > 1
+    return not (by_underlying or moving or contracts.drop(columns="day").duplicated().any())
 
 
 def _latest(stamps: np.ndarray, what: str, notes: Notes) -> np.ndarray:

@@ -51,7 +51,7 @@ class Headings:
 
 
 def _leading_date(cells: list[str]) -> re.Match[str] | None:
-    text = " ".join(filter(None, cells))
+    text = " ".join(filter(None, cells))[:500]
     found = dates_in(text)
     lead = found and re.fullmatch(
         r"(?i)\W*((calls|puts)( for)?|\w+day|\w{3})?\W*", text[: found[0].start()]

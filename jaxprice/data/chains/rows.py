@@ -34,6 +34,7 @@ class Rows:
 
 def read_rows(table: Table, sides: list[Side]) -> Rows:
     """Read every line that holds a quote. Other lines are searched for facts, and noted."""
+    table, sides = _types_out_of_strikes(table, sides)
     parsed = cache(lambda position: parse_symbols(table.body[position]))
     is_quote = _quote_lines(table, sides, parsed)
     if not is_quote.any():
@@ -57,6 +58,20 @@ def read_rows(table: Table, sides: list[Side]) -> Rows:
     frames.sort(key=lambda side: -side["kind"].sum())
     frame = pd.concat(frames).sort_values("line", kind="stable", ignore_index=True)
     return Rows(frame, quotes, sides[-1].columns | sides[0].columns, headings)
+
+
+def _types_out_of_strikes(table: Table, sides: list[Side]) -> tuple[Table, list[Side]]:
+    """Split strikes written as `100.00C` into a strike and a type."""
+    body, pattern = table.body.copy(deep=False), r"^(.*[0-9]) ?([CP])$"
+    for position in {side.columns["strike"] for side in sides if "strike" in side.columns}:
+        if matches(table.sample(position), pattern).any():
+            marked, cells = matches(body[position], pattern), body[position]
+            body[position] = cells.str.replace(pattern, r"\1", regex=True)
+            if len(sides) == 1 and "type" not in sides[0].columns:
+                body[len(table.header)] = cells.str.slice(-1).where(marked, "")
+                sides = [Side(0, sides[0].columns | {"type": len(table.header)})]
+                table = replace(table, header=[*table.header, "type"])
+    return replace(table, body=body), sides
 
 
 def _quote_lines(

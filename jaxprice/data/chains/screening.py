@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxprice.data.chains.exchanges import ticker
-from jaxprice.data.notes import Notes, count, flag, listing
+from jaxprice.data.notes import Notes, count, flag
 from jaxprice.errors import InputError
 
 Fields = dict[str, np.ndarray]
@@ -144,62 +143,6 @@ def check_spot(rows: Fields, usable: np.ndarray, spot: float, notes: Notes) -> N
                 f"{'calls' if sign > 0 else 'puts'} in the money are offered below their exercise "
                 f"value. They suggest about {suggested:.5g}; give it with {flag('spot')}."
             )
-
-
-def contract_flags(rows: Fields, underlying: str, notes: Notes) -> Fields:
-    """Mini and adjusted contracts, which deliver something other than the usual shares."""
-    codes, roots = pd.factorize(rows["root"])
-    marked = [root != standard_root(root) and ticker(root) != ticker(underlying) for root in roots]
-    marked = np.array(marked, bool)[codes]
-    sevens = np.array([root.endswith("7") for root in roots], bool)[codes]
-
-    sized = rows["size"] != ""
-    sizes = pd.Series(rows["size"][sized]).value_counts()
-    usual = next((size for size in ("100", "REGULAR") if size in sizes), None)
-    odd = sized & (rows["size"] != (usual or sizes.index[0])) if len(sizes) else sized
-    if usual is None:
-        odd &= ~np.isin(rows["size"], sizes.index[sizes > 0.2 * sizes.sum()])
-    mini = (marked & sevens) | (odd & rows["mini"])
-    if marked.any():
-        notes.add(f"Non-standard roots: {listing(pd.unique(rows['root'][marked]))}.")
-    return {"mini": mini, "adjusted": marked | odd | rows["nonstandard"]}
-
-
-def standard_root(root: str) -> str:
-    """A US root without the digit that marks an adjusted, mini or flexible contract."""
-    letters = root.strip("0123456789")
-    return letters if len(letters) == len(root) - 1 and letters.isalpha() else root
-
-
-def duplicates(rows: Fields, flawed: np.ndarray, void: np.ndarray, notes: Notes) -> np.ndarray:
-    """Of the rows for one contract, keep the composite, the latest, a sound one, or the first.
-
-    Args:
-        rows: The quotes.
-        flawed: Rows whose prices cannot be used.
-        void: Rows that are out for other reasons, and so compete with none.
-        notes: Gets a warning if rows that nothing tells apart have very different prices.
-    """
-    stamps = np.where(np.isnat(rows["stamp"]), 0, rows["stamp"].astype("int64"))
-    order = np.lexsort((flawed, -stamps, rows["venue"] != ""))
-    order = order[~void[order]]
-    keys = pd.DataFrame(
-        {name: rows[name][order] for name in ("root", "kind", "strike", "expiry", "maturity")}
-    )
-    repeated = np.zeros(len(void), bool)
-    repeated[order] = keys.duplicated().to_numpy()
-    if repeated.any():
-        rivals = keys.assign(
-            stamp=stamps[order], venue=rows["venue"][order], mid=rows["mid"][order]
-        )
-        mids = rivals[~flawed[order]].groupby([*keys, "stamp", "venue"], dropna=False)["mid"]
-        if conflicts := int((mids.max() > 1.2 * mids.min() + 0.05).sum()):
-            notes.warn(
-                f"Repeated rows give very different prices for {count(conflicts, 'contract')}, and "
-                "the first is used. If the file mixes dates, expiries or underlyings, name that "
-                f"column with {flag('columns')}."
-            )
-    return repeated
 
 
 def statuses(flags: Fields, notes: Notes) -> np.ndarray:

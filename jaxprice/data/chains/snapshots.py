@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxprice.data.cells.dates import calendar_day, given_stamp
 from jaxprice.data.cells.headers import squash
-from jaxprice.data.chains import screening
+from jaxprice.data.chains import screening, series
 from jaxprice.data.chains.clock import Clock, counts_trading_days
 from jaxprice.data.chains.dating import on_trading_days, quote_times
 from jaxprice.data.chains.exchanges import (
@@ -111,15 +111,13 @@ class Snapshots:
         if (frame["root"] == "").all():  # Some files put the root where the underlying belongs.
             present = set(names.unique().tolist())
             roots = [
-                n
-                for n in present
-                if n in INDEX_OF_ROOT or screening.standard_root(n) in present - {n}
+                n for n in present if n in INDEX_OF_ROOT or series.standard_root(n) in present - {n}
             ]
             indices = [INDEX_OF_ROOT[root] for root in roots if root in INDEX_OF_ROOT]
             frame["root"] = names.where(names.isin(roots + indices), "")
         from_root = names == frame["root"]
         standard = {
-            n: INDEX_OF_ROOT.get(n) or screening.standard_root(n) for n in names[from_root].unique()
+            n: INDEX_OF_ROOT.get(n) or series.standard_root(n) for n in names[from_root].unique()
         }
         names = names.mask(from_root, names.map(standard))
         known = names[names != ""].unique()
@@ -193,7 +191,7 @@ class Snapshots:
         for column in ("underlying", "root"):
             names = [n for n in frame[column].unique().tolist() if ticker(n) == ticker(str(wanted))]
             chosen = frame[column].isin(names)
-            if column == "root" and names and screening.standard_root(names[0]) == names[0]:
+            if column == "root" and names and series.standard_root(names[0]) == names[0]:
                 chosen = frame["underlying"].isin(frame["underlying"][chosen].unique())
             elif column == "root":  # Asked for by name, an adjusted root is a chain of its own.
                 frame = frame.assign(underlying=frame["underlying"].mask(chosen, frame["root"]))
@@ -271,7 +269,7 @@ class Snapshots:
         rows["maturity"] = maturities(rows, clock, spot, notes)
         exercise = self._exercise(rows, underlying, notes)
         undated = clock is None and bool(self.dates)
-        void = screening.contract_flags(rows, underlying, notes) | {
+        void = series.contract_flags(rows, underlying, spot, notes) | {
             "invalid_row": rows["shifted"],
             "invalid_type": rows["kind"] == 0,
             "invalid_strike": ~(rows["strike"] > 0),
@@ -282,7 +280,7 @@ class Snapshots:
         }
         flawed, out = (np.any(list(flags.values()), axis=0) for flags in (prices, void))
         flags = {
-            "duplicate": screening.duplicates(rows, flawed, out, notes),
+            "duplicate": series.duplicates(rows, flawed, out, notes),
             "expired": rows["maturity"] <= 0,
         }
         status = screening.statuses(void | flags | prices, notes)

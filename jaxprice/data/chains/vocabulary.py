@@ -48,11 +48,11 @@ CHAIN = Vocabulary(
         "spot_bid": "underlyingbid stockbid",
         "spot_ask": "underlyingask stockask",
         "underlying": """underlyingsymbol underlyingticker underlyingassetticker undsymbol
-            underlier ticker tckrsymb actsymbol stocksymbol basesymbol stock symbol sym
+            underlier ticker tckrsymb actsymbol chainsymbol stocksymbol basesymbol stock symbol sym
             underlyingasset asset basiswert sousjacent subyacente sottostante ativo
             onderliggendewaarde underliggande 标的 标的代码 原資産 secid""",
         "root": "rootsymbol optionroot tradingclass classsymbol",
-        "contract": """contractsymbol optionsymbol contractid contractname localsymbol
+        "contract": """contractsymbol chainsymbol optionsymbol contractid contractname localsymbol
             tradingsymbol instrumentname occsymbol osi option calls puts ric name description
             instrument security code identifier""",
         "quote_date": """date tradedate datadate pricedate pricingdate valuationdate asofdate
@@ -86,7 +86,17 @@ DATE_HINTS = {
     "": "div|earn|list|first|prev",
     "expiry": "exp(?!ort)|matur",
     "last_trade": "lasttrade|lastsale",
-    "time": "quote|snap|observ|captur|collect|fetch|scrap|download|retriev|extract|asof|valu|pric",
+    "time": "quote|snap|observ|captur|collect|fetch|scrap|download|retriev|asof|valu|pric|run",
+}
+
+# The same for a column of numbers. Here too the first entry rules a column out.
+NUMBER_HINTS = {
+    "": "size|sz|qty|quant|vol|iv|time|date|exch|yield|spread|dist|pct|%|chg|change|prev|count"
+    "|ratio|cond|delta|rate|bidask|over|log|high|low|open|implied|lot|num|amount|strikespot",
+    "strike": "strike",
+    "spot": "spot",
+    "bid": "^(?!und|stock).*bid",
+    "ask": "^(?!und|stock).*(?:ask|offer)",
 }
 
 # In a file with calls and puts side by side, these belong to one side.
