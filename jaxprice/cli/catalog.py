@@ -8,18 +8,14 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxprice.calibration import MODELS
+from jaxprice.calibration.fit import name_of
 from jaxprice.cli.flags import MethodFlags
 from jaxprice.cli.values import assignments, choice
 from jaxprice.dispatch import METHODS as _METHODS
 from jaxprice.errors import InputError
-from jaxprice.methods import monte_carlo
 from jaxprice.methods.base import AbstractMethod
-from jaxprice.models import FMLS, AbstractModel, Bates, BlackScholes, Heston, Merton
-
-
-def name_of(kind: type) -> str:
-    """`black_scholes` for `BlackScholes`."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
+from jaxprice.methods.monte_carlo import BestFixedDate, ConstrainedSpline, Polynomial
 
 
 def fields_of(kind: type) -> list[str]:
@@ -27,17 +23,10 @@ def fields_of(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.init]
 
 
-MODELS: dict[str, type[AbstractModel]] = {
-    name_of(model): model for model in (BlackScholes, Merton, FMLS, Heston, Bates)
-}
 METHODS = {name_of(method): method for method in _METHODS}
 PARAMETERS = list(dict.fromkeys(name for model in MODELS.values() for name in fields_of(model)))
 
-_RULES = {
-    name_of(rule): rule
-    for n in ("ConstrainedSpline", "Polynomial", "BestFixedDate")
-    if (rule := getattr(monte_carlo, n, None))
-}
+_RULES = {name_of(rule): rule for rule in (ConstrainedSpline, Polynomial, BestFixedDate)}
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None}
 
 

@@ -13,7 +13,6 @@ from jaxprice.cli.flags import ContractFlags, FileFlags, MethodFlags
 from jaxprice.cli.values import choice
 from jaxprice.contracts import American, Bermudan
 from jaxprice.data import TABLE_SUFFIXES, check_output, write_bytes
-
 from jaxprice.dispatch import applicable_methods
 from jaxprice.errors import InputError
 from jaxprice.methods.base import AbstractMethod

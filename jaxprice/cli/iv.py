@@ -11,14 +11,14 @@ from jax import Array
 from jaxprice.cli.catalog import key_of, method_of
 from jaxprice.cli.console import emit, progress, say
 from jaxprice.cli.flags import ChainFlags, FileFlags, MethodFlags
-from jaxprice.cli.padding import padded
+from jaxprice.cli.quote_vols import quote_vols
 from jaxprice.data import TABLE_SUFFIXES, Chain, check_output, read_chains
 from jaxprice.data.notes import count, listing
 from jaxprice.errors import InputError
+from jaxprice.market.padding import padded
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import BlackScholes
 from jaxprice.numerics.blocks import in_blocks, rows_of
-from jaxprice.report.quote_vols import quote_vols
 from jaxprice.sensitivities import greeks
 from jaxprice.status import Status
 

@@ -1,5 +1,6 @@
 """Plots of a chain and the models fitted to it."""
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,7 +14,7 @@ from jaxprice.errors import InputError
 from jaxprice.market import Market
 from jaxprice.quotes import Quotes
 from jaxprice.report import style
-from jaxprice.report.smiles import Fits, Smiles, carry, quotes_and_market, tabulate
+from jaxprice.report.smiles import Fits, Smiles, book_of, tabulate
 
 _MONEYNESS = "ln(strike / forward)"
 
@@ -65,17 +66,17 @@ def plot_forward_curve(chain: Chain | Quotes, *, market: Market | None = None) -
     Parity is read at the strike nearest the forward and makes no allowance for early exercise, so
     for American options it lies a little off the curve, usually below.
     """
-    quotes, market = quotes_and_market(chain, market, {})
-    table = tabulate(chain, quotes, market)
+    book = book_of(chain, market, {})
+    table, market = tabulate(chain, book), book.market
     times = np.linspace(0.0, table["maturity"].max(), 501)[1:]
-    forward, discount, paid = carry(market, times)
+    forward, rate, dividend_yield = _carry(market, times)
     figure, (left, right) = style.panels(2, size=(6.0, 3.2))
-    left.plot([0, *times], [float(market.spot), *forward], color=style.colour(0), label="forward")
+    left.plot([0, *times], np.append(market.spot, forward), color=style.colour(0), label="forward")
     if len(parity := _parity_forwards(table)):
         left.plot(parity.index, parity, "o", color=style.INK, ms=4, label="put–call parity")
     left.ticklabel_format(axis="y", useOffset=False)
-    right.plot(times, -np.log(discount) / times, color=style.colour(1), label="zero rate")
-    right.plot(times, paid / times, color=style.colour(2), label="yield and borrow cost")
+    right.plot(times, rate, color=style.colour(1), label="zero rate")
+    right.plot(times, dividend_yield, color=style.colour(2), label="yield and borrow cost")
     right.yaxis.set_major_formatter(style.percent())
     for axes, text in ((left, "Forward price"), (right, "Rates, continuously compounded")):
         style.title(axes, text)
@@ -201,6 +202,13 @@ def draw_surface(smiles: Smiles) -> Figure:
     )
     bar.ax.set_ylabel("implied volatility", color=style.INK)
     return figure
+
+
+@jax.jit
+def _carry(market: Market, times: Array) -> tuple[Array, Array, Array]:
+    """The forward, the zero rate and the zero yield to each time."""
+    rate, paid = market.rate_integral(times), market.yield_integral(times)
+    return market.forward(times), rate / times, paid / times
 
 
 def _frame(axes: Axes, mids: np.ndarray, curves: list[np.ndarray]) -> None:

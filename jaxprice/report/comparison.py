@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import pandas as pd
 from jax import Array
 
+from jaxprice.calibration.fit import name_of
 from jaxprice.contracts import Option
 from jaxprice.dispatch import applicable_methods, check_arguments, default_method
 from jaxprice.errors import InputError, UnsupportedError
@@ -71,16 +71,14 @@ def convergence(
     key: Array | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> pd.DataFrame:
-    """`compare_methods`, with each method that steps through time run at each of `steps`.
+    """`compare_methods`, with each tree, grid and Fourier method run at each of `steps`.
 
     A grid's other steps grow in proportion, unless they are set. The table gains a column `steps`,
-    which is NaN for a method that takes none.
+    which is NaN for the other methods.
     """
     runs = []
     for label, method in by_label(option, market, model, methods, key).items():
-        ladder = {
-            n: found for n in steps if (found := with_steps(method, n, option, market, model))
-        }
+        ladder = {n: found for n in steps if (found := with_steps(method, n, option, model))}
         runs += [
             ({"method": label, "steps": n}, m) for n, m in (ladder or {math.nan: method}).items()
         ]
@@ -108,11 +106,6 @@ def by_label(
     for method in methods:
         check_arguments(option, market, model, method)
     return {label_of(method): method for method in methods}
-
-
-def name_of(kind: type) -> str:
-    """`finite_difference` for `FiniteDifference`."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
 
 
 def label_of(method: Any) -> str:

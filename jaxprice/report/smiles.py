@@ -4,19 +4,18 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxprice.calibration import Fit, Score
+from jaxprice.calibration.book import Book
 from jaxprice.data import Chain
 from jaxprice.errors import InputError
 from jaxprice.fields import batch_shape
 from jaxprice.market import Market
-from jaxprice.numerics.blocks import in_blocks
+from jaxprice.models import BlackScholes
 from jaxprice.quotes import Quotes
-from jaxprice.report.quote_vols import quote_vols
 
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
@@ -40,9 +39,12 @@ class Smiles:
     ) -> Self:
         """Imply the volatilities of the quotes, and price them under each fit."""
         named = by_name(fits)
-        quotes, market = quotes_and_market(source, market, named)
-        table = tabulate(source, quotes, market)
-        table = table.assign(**quote_vols(quotes, market)[0])
+        book = book_of(source, market, named)
+        table = tabulate(source, book)
+        sides = {"iv_bid": book.quotes.bid, "iv_ask": book.quotes.ask}
+        sides = {name: np.nan if x is None else book.vols(x, None) for name, x in sides.items()}
+        table = table.assign(iv=book.quoted_vol, **sides)
+        quotes = source.quotes if isinstance(source, Chain) else source
         table["moneyness"] = np.log(table["strike"] / table["forward"])
         in_the_money = table["kind"] * table["moneyness"] < 0
         table = table.assign(rank=2 * table["iv"].isna() + in_the_money)
@@ -56,7 +58,7 @@ class Smiles:
 
     def model_vol(self, name: str, rows: pd.DataFrame) -> np.ndarray:
         """A fit's volatilities for some rows of the table."""
-        return np.asarray(self.scores[name].vol)[rows.index]
+        return np.ravel(np.asarray(self.scores[name].vol))[rows.index]
 
     def by_expiry(self) -> list[pd.DataFrame]:
         """The shown quotes of each expiry."""
@@ -78,10 +80,8 @@ def by_name(fits: Fits) -> dict[str, Fit]:
     }
 
 
-def quotes_and_market(
-    source: Chain | Quotes, market: Market | None, fits: Mapping[str, Fit]
-) -> tuple[Quotes, Market]:
-    """The quotes as a flat list, and the market given, else the first fit's, else the chain's."""
+def book_of(source: Chain | Quotes, market: Market | None, fits: Mapping[str, Fit]) -> Book:
+    """The usable quotes in the market given, else in the first fit's, else in the chain's."""
     if not isinstance(source, Chain | Quotes):
         raise InputError(f"chain must be a Chain or Quotes, not {type(source).__name__}.")
     markets = [market, *(fit.market for fit in fits.values()), getattr(source, "market", None)]
@@ -91,31 +91,22 @@ def quotes_and_market(
     if batch_shape(market) != ():
         raise InputError("A chain has one market, so its spot and rates cannot be arrays.")
     quotes = source.quotes if isinstance(source, Chain) else source
-    shape = batch_shape(quotes)
-    return jax.tree.map(lambda x: np.broadcast_to(x, shape).ravel(), quotes), market
+    book = Book(quotes, market, BlackScholes(1.0), None, None)
+    if not book.size:
+        raise InputError("No quote is valid, so there is nothing to plot.")
+    return book
 
 
-def tabulate(source: Chain | Quotes, quotes: Quotes, market: Market) -> pd.DataFrame:
+def tabulate(source: Chain | Quotes, book: Book) -> pd.DataFrame:
     """Each quote with its forward, its discount factor and a name for its expiry."""
-    option = quotes.option
-    columns = {"kind": option.kind, "strike": option.strike, "maturity": option.maturity}
-    columns |= {"mid": quotes.mid, "bid": quotes.bid, "ask": quotes.ask}
-    table = pd.DataFrame({name: np.nan if x is None else x for name, x in columns.items()})
-    table["forward"], table["discount"], _ = carry(market, table["maturity"].to_numpy())
-    table["expiry"] = [f"{years:.3g} years" for years in table["maturity"]]
+    quotes, option = book.quotes, book.quotes.option
+    columns = {"kind": option.kind, "strike": option.strike, "maturity": book.maturity}
+    columns |= dict(zip(("forward", "discount"), book.forwards(), strict=True))
+    table = pd.DataFrame(columns | {"mid": quotes.mid}, index=book.rows)
+    table["expiry"] = [f"{years:.3g} years" for years in book.maturity]
     if isinstance(source, Chain):
         rows = source.table.iloc[source.rows].reset_index(drop=True)
         days = (rows["expiry"] - rows["quote_date"]).dt.days.map("{:.0f}".format)
         dated = rows["expiry"].dt.strftime("%Y-%m-%d") + " · " + days + " d"
-        table["expiry"] = dated.fillna(table["expiry"])
+        table["expiry"] = dated.loc[table.index].fillna(table["expiry"])
     return table
-
-
-def carry(market: Market, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The forward, the discount factor and the accumulated yield at each time."""
-    return in_blocks(lambda block: _carry(market, block), times, size=512)
-
-
-@jax.jit
-def _carry(market: Market, times: Array) -> tuple[Array, Array, Array]:
-    return market.forward(times), market.discount(times), market.yield_integral(times)

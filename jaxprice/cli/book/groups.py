@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxprice.calibration import MODELS
 from jaxprice.cli.book import schedules
 from jaxprice.cli.book.sheet import OK, Sheet, plain
-from jaxprice.cli.catalog import MODELS
 from jaxprice.cli.console import say
 from jaxprice.contracts import American, Asian, Bermudan, European, Option
 from jaxprice.fields import Number

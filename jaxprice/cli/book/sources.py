@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxprice import calibration
+from jaxprice.calibration import MODELS, load_fit
 from jaxprice.cli.book.sheet import Sheet
-from jaxprice.cli.catalog import MODELS, PARAMETERS
+from jaxprice.cli.catalog import PARAMETERS
 from jaxprice.cli.console import say
 from jaxprice.cli.flags import ContractFlags, FileFlags
 from jaxprice.cli.values import choice, flag_of, is_number, number
@@ -90,7 +90,7 @@ def _fitted(contract: ContractFlags, given: set[str]) -> dict[str, Any]:
         if getattr(contract, name) is not None:
             raise InputError(f"--fit holds the model, so leave out {flag_of(name)}.")
     assert contract.fit is not None
-    fit = calibration.load_fit(contract.fit)
+    fit = load_fit(contract.fit)
     given = given | {"dividends"} if given & set(_DIVIDENDS) else given
     parts = [name for name in ("spot", "rate", "dividend_yield", "dividends") if name not in given]
     say(f"From {contract.fit}: {', '.join(['model', *parts])}.")
