@@ -23,6 +23,8 @@ class _Kind(Number):
     def __call__(self, value: Any) -> Array:
         if isinstance(value, jax.Array):
             return as_float(value)
+        if isinstance(value, str) and value in _SIGNS:
+            return as_float(_SIGNS[value])
         words = np.asarray(value)
         if words.dtype.kind == "b":
             raise InputError(f"kind must be {self.requirement()}, not a boolean.")

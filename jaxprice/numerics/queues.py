@@ -45,7 +45,10 @@ def where_needed(needed: Array, function: Callable[[Any], Any], inputs: Any, oth
     """`function(inputs)` where `needed`, and `otherwise` elsewhere, along every array's last axis."""
 
     def step(index: Array, _: Any) -> tuple[Any, Array]:
-        return function(jax.tree.map(lambda x: x[..., index], inputs)), jnp.ones(index.shape, bool)
+        # With one element the gather is constant, and XLA would hoist the work out of the loop and
+        # always do it. The `where` ties it to the loop.
+        chosen = jax.tree.map(lambda x: jnp.where(index >= 0, x[..., index], 0), inputs)
+        return function(chosen), jnp.ones(index.shape, bool)
 
     return work_through(
         step, otherwise, needed, lanes=8 if jax.default_backend() == "cpu" else 4096

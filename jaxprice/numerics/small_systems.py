@@ -12,6 +12,8 @@ from jax import Array, lax
 
 # Past this size, unrolling costs more in compile time than it saves.
 _MOST_UNROLLED = 8
+# In a smaller batch, a loop's overhead outweighs what vectors gain.
+_LEAST_VECTORISED = 32
 
 
 def total(terms: Array) -> Array:
@@ -19,6 +21,8 @@ def total(terms: Array) -> Array:
 
     As a loop, it keeps XLA from fusing the terms into a reduction too large to vectorise.
     """
+    if terms.shape[-1] < _LEAST_VECTORISED:
+        return terms.sum(axis=0)
     return lax.scan(lambda sum_, term: (sum_ + term, None), jnp.zeros_like(terms[0]), terms)[0]
 
 
