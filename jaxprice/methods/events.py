@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprice.contracts import American, Bermudan, Vanilla
+from jaxprice.contracts import American, Asian, Bermudan, Option, Vanilla
+from jaxprice.fields import replace
 from jaxprice.market import Market
 
 
@@ -20,6 +21,7 @@ class Events(NamedTuple):
         fraction: The proportional dividend.
         exercise: Whether the holder may exercise, before any drop of this same event.
         counts: Whether the event is real.
+        is_expiry: Whether it is the last that counts.
     """
 
     time: Array
@@ -27,6 +29,7 @@ class Events(NamedTuple):
     fraction: Array
     exercise: Array
     counts: Array
+    is_expiry: Array
 
 
 def events_after(
@@ -48,7 +51,7 @@ def events_after(
         # An American call is exercised just before a drop or not at all, so a drop at expiry
         # never reaches it. A put gains by waiting for the drop.
         pre_empts = (option.kind > 0) & is_american
-        counts &= (time >= start) if is_american else (time > start)
+        counts &= time > start
         add(time, counts & ~(pre_empts & (time >= maturity)), pre_empts, cash, fraction)
     if isinstance(option, Bermudan):
         dates = jnp.sort(option.dates, axis=-1).T
@@ -66,7 +69,15 @@ def events_after(
         jnp.where(counts, fraction, 0.0),
         exercise & counts,
         counts,
+        order == order.shape[0] - 1,
     )
+
+
+def single_row(option: Option, market: Market) -> tuple[Vanilla, Market]:
+    """A tile with M = 1, without that axis."""
+    assert not isinstance(option, Asian)
+    option = replace(option, kind=option.kind[0], strike=option.strike[0])
+    return option, replace(market, spot=market.spot[0])
 
 
 def exercisable_today(option: Vanilla) -> Array:

@@ -8,7 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.contracts import Vanilla
+from jaxprice.market import Market
+from jaxprice.methods.events import exercisable_today
 from jaxprice.numerics.uniform_grid import interpolate, kink_correction
+from jaxprice.status import Status
 
 
 class Layer(NamedTuple):
@@ -36,6 +40,11 @@ class Layer(NamedTuple):
         """Each node's spot over the reference spot."""
         return jnp.exp(self.logs)
 
+    def middle(self, reach: int) -> Array:
+        """The values at the middle node and at `reach` nodes on each side of it."""
+        centre = (self.values.shape[0] - 1) // 2
+        return self.values[centre - reach : centre + reach + 1]
+
     def at(self, ratios: Array) -> Array:
         """The values at other spots. Beyond the nodes they lie on a line to the value at zero."""
         last, own = self.values.shape[0] - 1, self.ratios
@@ -53,6 +62,30 @@ class Layer(NamedTuple):
         return jnp.where((position < 0) | (position > last), outside, inside)
 
 
+class Worth(NamedTuple):
+    """What the forward without dividends, and the strike, paid at some time are worth at the start."""
+
+    spot: Array
+    strike: Array
+
+    @staticmethod
+    def between(start: Array, time: Array, strike: Array, market: Market) -> "Worth":
+        """`market.spot` is the spot at `start`."""
+        return Worth(
+            market.spot * jnp.exp(market.yield_integral(start) - market.yield_integral(time)),
+            strike * jnp.exp(market.rate_integral(start) - market.rate_integral(time)),
+        )
+
+    def payoff(self, kind: Array, ratios: Array | float) -> Array:
+        """The gain from exercise at these ratios to the forward, negative out of the money."""
+        return kind * self.spot * ratios - kind * self.strike
+
+
+def least_deviation(like: Array) -> float:
+    """The standard deviation that sizes a layer at no volatility: any less leaves only rounding."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3) / 4
+
+
 def before_dividend(after: Layer, nodes: Layer, cash: Array | None, fraction: Array) -> Layer:
     """The values on `nodes` just before a drop. `cash` is in units of the reference spot."""
     if cash is None:
@@ -65,10 +98,14 @@ def before_dividend(after: Layer, nodes: Layer, cash: Array | None, fraction: Ar
     return nodes._replace(values=values[:-1] + slope * kink_correction(left))
 
 
-def exercised(layer: Layer, payoff: Array, at_zero: Array, allowed: Array) -> Layer:
+def exercised(
+    layer: Layer, payoff: Array, at_zero: Array, allowed: Array, *, smooth: bool = True
+) -> Layer:
     """The layer once the holder may take `payoff`, or `at_zero` if the spot is zero."""
     gain = payoff - layer.values
-    best = jnp.where(gain > 0, payoff, layer.values) + kink_correction(gain)
+    best = jnp.where(gain > 0, payoff, layer.values)
+    if smooth:
+        best += kink_correction(gain)
     return layer._replace(
         values=jnp.where(allowed, best, layer.values),
         ruined=jnp.where(allowed & (at_zero > layer.ruined), at_zero, layer.ruined),
@@ -81,19 +118,17 @@ def is_exercised(value: Array, kind: Array, spot: Array, strike: Array) -> Array
     return (gain > 0) & (value - gain <= 4 * jnp.finfo(value.dtype).eps * (spot + strike))
 
 
-def read_off(
-    layer: Layer, kind: Array, spot: Array, strike: Array, may_exercise: Array, *, convex: bool
-) -> Array:
-    """The value at the middle node, which is `spot`, with the delta and gamma of its neighbours.
+def read_off(layer: Layer, option: Vanilla, market: Market) -> Array:
+    """The value at the middle node, which is the spot, with the delta and gamma of its neighbours.
 
     The layer must have been built with the spot held fixed. The five nodes that are used stay on
     the spot's side of an exercise boundary, across which gamma jumps.
     """
+    kind, strike, spot = option.kind, option.strike, market.spot
     fixed = lax.stop_gradient(spot)
-    middle = (layer.values.shape[0] - 1) // 2
-    values = layer.values[middle - 4 : middle + 5]
+    values = layer.middle(4)
     moves = fixed * jnp.expm1(jnp.arange(-4.0, 5.0, dtype=spot.dtype)[:, None] * layer.spacing)
-    stops = may_exercise & is_exercised(values, kind, fixed + moves, strike)
+    stops = exercisable_today(option) & is_exercised(values, kind, fixed + moves, strike)
     first = 2 + stops[2:4].sum(0) - stops[5:7].sum(0)
     chosen = first + jnp.arange(5)[:, None]
     moves, differences = (jnp.take_along_axis(x, chosen, 0) for x in (moves, values))
@@ -107,7 +142,12 @@ def read_off(
         half_gamma = delta - moves[order] * half_gamma
         delta = level - moves[order] * delta
         level = newton[order] - moves[order] * level
-    if convex:
+    if not market.has_cash_dividends:
         half_gamma = jnp.where(half_gamma < 0, 0.0, half_gamma)
     value = values[4] + (spot - fixed) * (delta + (spot - fixed) * half_gamma)
     return jnp.where(stops[4], kind * (spot - strike), jnp.where(value < 0, 0.0, value))
+
+
+def status_of_steps(steps: int, needed: Array) -> Array:
+    """`NOT_CONVERGED` where more steps are needed than were allowed."""
+    return jnp.where(needed > steps, Status.NOT_CONVERGED.value, Status.OK.value).astype(jnp.int32)

@@ -31,17 +31,22 @@ def neighbours(values: Array) -> tuple[Array, Array]:
 
 
 def kink_correction(values: Array) -> Array:
-    """What to add to max(values, 0) so that sums over the nodes match integrals to third order.
+    """What to add to max(values, 0) so that sums over the nodes match integrals to fourth order.
 
     Sampling a kink leaves a second-order error that swings with its place between two nodes. These
     are the Euler-Maclaurin terms that cancel it.
     """
 
+    before, after = neighbours(values)
+    curvature = jnp.where(values > 0, 1.0, -1.0) * (before - 2 * values + after)
+
     def towards(other: Array) -> Array:
         crosses = (values > 0) != (other > 0)
         rise = jnp.where(values > 0, values - other, other - values)
         nearness = jnp.where(other > 0, other, -other) / jnp.where(crosses, rise, 1.0)
-        return jnp.where(crosses, rise * nearness * (nearness**2 / 6 - 1 / 12), 0.0)
+        off_centre = nearness - 0.5
+        straight = rise * (nearness**2 / 6 - 1 / 12)
+        bent = curvature * off_centre * (1 / 8 - off_centre**2 / 6)
+        return jnp.where(crosses, nearness * (straight + bent), 0.0)
 
-    before, after = neighbours(values)
     return towards(before) + towards(after)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprice.contracts import American, Vanilla
-from jaxprice.market import Curve, Market
+from jaxprice.market import Market
+from jaxprice.methods.carry import carry_turns
 from jaxprice.methods.finite_difference.one_factor import step
 from jaxprice.methods.finite_difference.one_factor.plan import (
     Stage,
@@ -16,28 +17,21 @@ from jaxprice.methods.finite_difference.one_factor.plan import (
     space_steps,
 )
 from jaxprice.methods.finite_difference.settings import GridSettings
-from jaxprice.methods.layers import Layer, before_dividend, exercised
+from jaxprice.methods.layers import Layer, Worth, before_dividend, exercised
 
 # The share of even spacing in a time mesh that otherwise crowds both ends of a stage.
 _EVEN_SHARE = 0.1
 
 
-class _Worth(NamedTuple):
-    """What the spot at the forward, and the strike, paid at some time are worth at the start."""
-
-    spot: Array
-    strike: Array
-
-
 def march(
-    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array, margin: Array
+    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array
 ) -> tuple[Layer, Array]:
     """The values at `start` around `market.spot`, and the time steps an explicit scheme needs.
 
     Every field of the nouns has shape (B,). The middle node is the spot.
     """
-    stages, needed = plan_stages(settings, option, market, vol, start, margin)
-    problem = _Problem(settings, option, market, vol, start)
+    stages, needed = plan_stages(settings, option, market, vol, start)
+    problem = _Problem(settings, option, market, vol, start, carry_turns(option, market))
     count = stages.event.counts.sum(0).max()
 
     def cross(done: Array, state: tuple[Layer, Array]) -> tuple[Layer, Array]:
@@ -56,17 +50,10 @@ class _Problem(NamedTuple):
     market: Market
     vol: Array
     start: Array
+    turns: Array
 
-    def worth(self, time: Array) -> _Worth:
-        market, start = self.market, self.start
-        return _Worth(
-            market.spot * jnp.exp(market.yield_integral(start) - market.yield_integral(time)),
-            self.option.strike * jnp.exp(market.rate_integral(start) - market.rate_integral(time)),
-        )
-
-    def payoff(self, worth: _Worth, ratios: Array | float) -> Array:
-        """The discounted gain from exercise, negative out of the money."""
-        return self.option.kind * worth.spot * ratios - self.option.kind * worth.strike
+    def worth(self, time: Array) -> Worth:
+        return Worth.between(self.start, time, self.option.strike, self.market)
 
     def before_event(self, layer: Layer, stage: Stage, done: Array) -> Layer:
         """Carry the values just after a stage's event to its own grid, just before the event."""
@@ -78,7 +65,7 @@ class _Problem(NamedTuple):
         layer = lax.cond(
             done > 0, lambda: before_dividend(layer, target, cash, event.fraction), lambda: target
         )
-        payoffs = self.payoff(worth, layer.ratios), self.payoff(worth, 0.0)
+        payoffs = worth.payoff(self.option.kind, layer.ratios), worth.payoff(self.option.kind, 0.0)
         return exercised(layer, *payoffs, event.exercise)
 
     def through_stage(self, layer: Layer, stage: Stage, was_negative: Array) -> tuple[Layer, Array]:
@@ -98,28 +85,28 @@ class _Problem(NamedTuple):
             earlier = jnp.where(
                 taken + 1 >= total, stage.start, end - length * self.progress((taken + 1) / steps)
             )
-            knot = self.last_knot_before(time) if is_american else earlier
+            knot = jnp.where(self.turns < time, self.turns, -1.0).max(0, initial=-1.0)
             earlier, arrives = jnp.where(knot > earlier, knot, earlier), knot <= earlier
             earlier = jnp.where(active, earlier, time)
             ratio = ratio_per_year * (time - earlier)
-            from_an_end = jnp.minimum(taken, steps - 1 - taken + 1)
+            from_an_end = jnp.minimum(taken, steps - taken)
             weights = step.Weights(ratio, self.implicit_part(ratio, stiffness, from_an_end), tilt)
             if is_american:
                 now = self.worth(earlier)
-                gain = _Worth(now.spot - later.spot, now.strike - later.strike)
+                gain = Worth(now.spot - later.spot, now.strike - later.strike)
                 # Exercise deepest in the money earns the strike's rate for a put, and the spot's
                 # yield for a call. Only a negative one can detach the region from that end.
                 earned = jnp.where(self.option.kind > 0, gain.spot, gain.strike)
                 was_negative |= active & (earned < 0)
-                pays = (earned > 0) | (self.payoff(gain, now.strike / now.spot) > 0)
+                pays = (earned > 0) | (gain.payoff(self.option.kind, now.strike / now.spot) > 0)
                 stepped = step.hold_or_exercise(
                     values,
                     weights,
-                    self.payoff(now, ratios),
-                    self.payoff(gain, ratios),
+                    now.payoff(self.option.kind, ratios),
+                    gain.payoff(self.option.kind, ratios),
                     active & was_negative & pays,
                 )
-                at_zero = self.payoff(now, 0.0)
+                at_zero = now.payoff(self.option.kind, 0.0)
                 ruined = jnp.where(active & (at_zero > ruined), at_zero, ruined)
             else:
                 now, stepped = later, step.hold(values, weights)
@@ -159,14 +146,4 @@ class _Problem(NamedTuple):
         if self.settings.scheme == "crank_nicolson":
             # Where even the shortest steps are too long to damp, they turn implicit (Rannacher).
             share = 0.5 + 0.5 * jnp.clip(stiffness - 1, 0, 1) * jnp.clip(2 - from_an_end, 0, 1)
-        weight = share * ratio - 1 / 12
-        return jnp.where(weight > 0, weight, 0.0)
-
-    def last_knot_before(self, time: Array) -> Array:
-        """The last time at which a forward rate jumps. The best moment to exercise may be one."""
-        last = jnp.full_like(time, -1.0)
-        for curve in (self.market.rate, self.market.dividend_yield):
-            if isinstance(curve, Curve):
-                knots = curve.times.T
-                last = jnp.maximum(last, jnp.where(knots < time, knots, -1.0).max(0))
-        return last
+        return share * ratio - 1 / 12

@@ -16,20 +16,25 @@ from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.finite_difference.settings import GridSettings
+from jaxprice.methods.layers import least_deviation
 
-DEFAULT_SPACE_STEPS = 96
+_DEFAULT_SPACE_STEPS = 112
 
 # A grid reaches this many standard deviations each way.
-_DEVIATIONS = 4.8
+_DEVIATIONS = 4.3
+# In units of that reach: how far a grid goes past a far strike, and how far it follows one.
+_BEYOND_STRIKE = 0.35
+_FAR_STRIKE = 1.5
 # A martingale gains a factor exp(x) with a chance of at most exp(-x), however high its volatility.
-_WIDEST_REACH = 13.0
+_WIDEST_REACH = 12.0
+_TAPER = 22.0
 # Cash dividends can take the spot to zero. Below this share of it, values lie on a line.
 _LEAST_SPOT = 5e-3
 # The stage nearest today spans at most this share of the horizon.
-_CLOSE_UP = 1 / 16
+_CLOSE_UP = 1 / 12
 # That stage's grid is wider than it need be, so that few steps damp its shortest waves.
-_CLOSE_UP_WIDENING = 1.5
-_TIME_STEPS_PER_SPACE_STEP = {"crank_nicolson": 0.4, "implicit": 16.0}
+_CLOSE_UP_WIDENING = 1.15
+_TIME_STEPS_PER_SPACE_STEP = {"crank_nicolson": 0.28, "implicit": 16.0}
 # The explicit scheme is of fourth order in space at a third of its longest stable step.
 _EXPLICIT_MARGIN = 3.0
 
@@ -54,7 +59,7 @@ class Stage(NamedTuple):
 
 def space_steps(settings: GridSettings) -> int:
     """The number of steps between the nodes of each grid."""
-    return settings.space_steps or DEFAULT_SPACE_STEPS
+    return settings.space_steps or _DEFAULT_SPACE_STEPS
 
 
 def mesh_ratio(variance: Array, spacing: Array) -> Array:
@@ -63,11 +68,11 @@ def mesh_ratio(variance: Array, spacing: Array) -> Array:
 
 
 def plan_stages(
-    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array, margin: Array
+    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array
 ) -> tuple[Stage, Array]:
     """The stages from `start` to expiry, and the fewest time steps that an explicit scheme needs.
 
-    `market.spot` is the spot at `start`. The values within `margin` of its logarithm will be good.
+    `market.spot` is the spot at `start`.
     """
     vol, life = lax.stop_gradient((vol, option.maturity - start))
     carry = lax.stop_gradient(_carry(market, start, life))
@@ -77,7 +82,7 @@ def plan_stages(
     starts = jnp.concatenate([start[None], events.time[:-1]])
 
     count = space_steps(settings)
-    low, high = _extent(events, market, vol, start, margin)
+    low, high = _extent(events, option.strike, market, vol, start)
     spacing = -option.kind * (high - low) / count
     origin = jnp.where(option.kind > 0, high, low)
     # Today's spot is a node, also when the count is odd.
@@ -121,27 +126,34 @@ def _horizon(life: Array, vol: Array, carry: Array) -> Array:
 def _difficulty(life: Array, vol: Array, carry: Array) -> Array:
     """How many times the steps of a short, calm contract this one needs."""
     deviation = jnp.minimum(vol * jnp.sqrt(life), 3.0)
-    return 1 + deviation / 2 + jnp.minimum(2 * jnp.abs(carry).max((0, 1)) * life, 8.0)
+    return 1 + 0.7 * deviation + jnp.minimum(4.5 * jnp.abs(carry).max((0, 1)) * life, 8.0)
 
 
 def _extent(
-    events: Events, market: Market, vol: Array, start: Array, margin: Array
+    events: Events, strike: Array, market: Market, vol: Array, start: Array
 ) -> tuple[Array, Array]:
     """The lowest and the highest node of each stage."""
-    least_deviation = float(jnp.finfo(vol.dtype).eps) ** (1 / 3) / 4
-    deviation = jnp.sqrt(vol**2 * (events.time - start) + least_deviation**2)
+    elapsed = events.time - start
+    deviation = jnp.sqrt(vol**2 * elapsed + least_deviation(vol) ** 2)
     reach = _DEVIATIONS * deviation.at[0].multiply(_CLOSE_UP_WIDENING)
-    reach = margin + reach * lax.rsqrt(1 + (reach / _WIDEST_REACH) ** 2)
-    if not market.has_cash_dividends:
-        kept = _sum_before(jnp.log1p(-events.fraction))
-        return kept - reach, kept + reach
-    paid = (
-        _sum_before(events.cash * market.growth(start) / market.growth(events.time)) / market.spot
+    # The drift of the logarithm carries paths away from where a boundary's error would matter.
+    reach = jnp.minimum(reach / (1 + reach / _TAPER), _WIDEST_REACH)
+
+    growth = market.spot * market.growth(events.time) / market.growth(start)
+    cash, log_kept = events.cash / growth, jnp.log1p(-events.fraction)
+    # The little that a far strike is worth comes from paths that head straight for it.
+    to_strike = jnp.log(strike / growth[-1] + cash.sum(0)) - log_kept.sum(0)
+    heading = (to_strike * elapsed / (elapsed[-1] + 1e-30)).at[0].set(0.0)
+    down, up = (
+        jnp.clip(side * heading + _BEYOND_STRIKE * reach, reach, _FAR_STRIKE * reach)
+        for side in (-1, 1)
     )
-    fall = jnp.exp(-reach)
+    if not market.has_cash_dividends:
+        return _sum_before(log_kept) - down, _sum_before(log_kept) + up
+    fall, paid = jnp.exp(-down), _sum_before(cash)
     low = jnp.log(jnp.maximum(fall - paid, jnp.minimum(fall, _LEAST_SPOT)))
-    high = jnp.log(jnp.maximum(1 / fall - paid, _LEAST_SPOT))
-    return low, jnp.maximum(high, low + 2 * reach)
+    high = jnp.log(jnp.maximum(jnp.exp(up) - paid, _LEAST_SPOT))
+    return low, jnp.maximum(high, low + down + up)
 
 
 def _sum_before(amounts: Array) -> Array:

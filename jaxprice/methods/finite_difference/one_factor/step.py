@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.numerics.kernels import as_one_kernel
 from jaxprice.numerics.uniform_grid import neighbours
 
 
@@ -38,8 +39,7 @@ class Weights(NamedTuple):
 
 def hold(values: Array, weights: Weights) -> Array:
     """The values one step earlier, with no exercise."""
-    decay = weights.implicit * weights.tilt / weights.pivot
-    return values + _recur(_eliminate(values, weights), decay, reverse=False)
+    return as_one_kernel(_substitute, values, weights)
 
 
 def hold_or_exercise(
@@ -50,11 +50,11 @@ def hold_or_exercise(
     One sweep is exact if the exercise region reaches the first node (Brennan and Schwartz). Where
     it may be `two_sided`, a sweep from the other end is exact on the other side of it.
     """
-    forward = _sweep(values, weights, payoff, gain)
+    forward = as_one_kernel(_sweep, values, weights, payoff, gain)
 
     def both_ways() -> Array:
         mirrored = weights._replace(tilt=1 / weights.tilt)
-        backward = _sweep(values[::-1], mirrored, payoff[::-1], gain[::-1])[::-1]
+        backward = as_one_kernel(_sweep, values[::-1], mirrored, payoff[::-1], gain[::-1])[::-1]
         return jnp.where(two_sided & (backward > forward), backward, forward)
 
     return lax.cond(two_sided.any(), both_ways, lambda: forward)
@@ -68,6 +68,11 @@ def _eliminate(values: Array, weights: Weights) -> Array:
     inside = (node > 0) & (node < values.shape[0] - 1)
     source = jnp.where(inside, curvature * (weights.ratio / weights.pivot), 0.0)
     return _recur(source, weights.implicit / weights.tilt / weights.pivot, reverse=True)
+
+
+def _substitute(values: Array, weights: Weights) -> Array:
+    decay = weights.implicit * weights.tilt / weights.pivot
+    return values + _recur(_eliminate(values, weights), decay, reverse=False)
 
 
 def _recur(source: Array, decay: Array, *, reverse: bool) -> Array:
@@ -84,13 +89,15 @@ def _sweep(values: Array, weights: Weights, payoff: Array, gain: Array) -> Array
     time_value = values - (payoff - gain)
     # A corrected kink dips below the payoff on purpose, until diffusion has filled the dip.
     dip = jnp.where(time_value < 0, time_value, 0.0) * jnp.maximum(1 - 12 * weights.ratio, 0.0)
-    floor = payoff + dip - values
+    # Where waiting earns more than exercise does, the payoff could only clip such a dip.
+    floor = jnp.where(gain < 0, -jnp.inf, payoff + dip - values)
     pull = gain - jnp.maximum(neighbours(time_value)[0], 0.0)
     bend = jnp.where(pull > 0, pull, 0.0) * (0.5 / (weights.ratio + 1e-6))
 
     def substitute(change: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, floor, bend = node
-        change = floor + _paste(own + decay * change - floor, bend, coupling)
+        held = own + decay * change
+        change = jnp.where(held - floor >= bend, held, floor + _paste(held - floor, bend, coupling))
         return change, change
 
     nodes = (_eliminate(values, weights), floor, bend)
@@ -98,7 +105,7 @@ def _sweep(values: Array, weights: Weights, payoff: Array, gain: Array) -> Array
 
 
 def _paste(excess: Array, bend: Array, coupling: Array) -> Array:
-    """max(excess, 0), for an exercise boundary that lies between two nodes.
+    """The time value at a node within one step of the boundary, where holding gains `excess`.
 
     At d nodes from the boundary the time value is bend d^2. The first node outside the region
     should see that parabola continued to the node before it, rather than zero:
@@ -112,4 +119,4 @@ def _paste(excess: Array, bend: Array, coupling: Array) -> Array:
     lifted = excess + reach
     root = jnp.sqrt(reach * reach + (bend - reach) * lifted)
     near = bend * (lifted / (reach + root)) ** 2
-    return jnp.where(excess >= bend, excess, jnp.where(lifted > 0, near, 0.0))
+    return jnp.where(lifted > 0, near, 0.0)

@@ -1,0 +1,205 @@
+"""Backward induction on a window of the tree that follows the forward.
+
+Positions count in jumps of vol x sqrt(step), so the nodes of one time are two positions apart.
+Events cut the option's life into stages of whole steps. What is left of a stage is covered by one
+short step with three branches, which stays on the same nodes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.contracts import American, Vanilla
+from jaxprice.market import Market
+from jaxprice.methods.carry import steepest_drift
+from jaxprice.methods.events import Events, events_after
+from jaxprice.methods.layers import Layer, Worth, before_dividend, exercised, least_deviation
+from jaxprice.numerics.kernels import as_one_kernel
+
+# Nodes beyond this many standard deviations weigh less than rounding.
+_DEVIATIONS = 7.5
+# After cash dividends the window must hold this many, down to this share of the spot.
+_DEVIATIONS_AFTER_CASH = 4.0
+_LEAST_SPOT = 0.01
+_MOST_STEPS = 1e9
+
+
+class _Stage(NamedTuple):
+    """The stretch of time that ends at an event. Logarithms are of ratios to the starting spot.
+
+    Attributes:
+        event: The event at its end.
+        start: When it begins.
+        steps: The number of whole steps.
+        parity: The whole steps up to its end, whose parity the positions there share.
+        offset: The logarithm at position 0, during the whole steps.
+        aim: The window's middle is to lie this far above the logarithm of the growth.
+    """
+
+    event: Events
+    start: Array
+    steps: Array
+    parity: Array
+    offset: Array
+    aim: Array
+
+
+def half_width(steps: int, market: Market) -> int:
+    """The nodes kept on each side of the middle. Cash dividends carry the spot to any of them."""
+    weighty = math.inf if market.has_cash_dividends else _DEVIATIONS * math.sqrt(steps)
+    return math.ceil(min(steps, weighty) / 2) + 5
+
+
+def roll_back(
+    option: Vanilla,
+    market: Market,
+    vol: Array,
+    start: Array,
+    *,
+    steps: Array,
+    half: int,
+    smooth: bool,
+) -> tuple[Layer, Array]:
+    """The values at `start` around `market.spot`, and the fewest steps that would be sound."""
+    life = option.maturity - start
+    deviation = jnp.maximum(vol * jnp.sqrt(life), least_deviation(vol))
+    jump = deviation * lax.rsqrt(steps.astype(vol.dtype))
+    tree = _Tree(option, market, start, life / steps, jump)
+    stages, spread = tree.plan(smooth)
+    count = stages.event.counts.sum(0).max()
+
+    def cross(done: Array, state: tuple[Layer, Array]) -> tuple[Layer, Array]:
+        stage = jax.tree.map(lambda x: x[count - 1 - done], stages)
+        layer, middle = tree.before_event(*state, stage, smooth)
+        return tree.through_stage(layer, middle, stage)
+
+    zero = jnp.zeros_like(vol)
+    blank = Layer(jnp.zeros((2 * half + 1, *vol.shape)), zero, 2 * jump, zero)
+    layer, _ = lax.fori_loop(0, count, cross, (blank, zero))
+    drift = steepest_drift(market, start, option.maturity) * life
+    needed = lax.stop_gradient((jnp.maximum(drift, spread) / deviation) ** 2)
+    return layer, jnp.clip(jnp.ceil(needed), 1, _MOST_STEPS).astype(jnp.int32)
+
+
+class _Tree(NamedTuple):
+    option: Vanilla
+    market: Market
+    start: Array
+    step: Array
+    jump: Array
+
+    def worth(self, time: Array) -> Worth:
+        return Worth.between(self.start, time, self.option.strike, self.market)
+
+    def log_growth(self, time: Array) -> Array:
+        rate, dividend_yield = self.market.rate_integral, self.market.yield_integral
+        return rate(time) - dividend_yield(time) - (rate(self.start) - dividend_yield(self.start))
+
+    def plan(self, smooth: bool) -> tuple[_Stage, Array]:
+        """The stages, and the half width in the logarithm that cash dividends call for."""
+        events = events_after(self.start, self.option, self.market)
+        if not smooth:
+            nearest = jnp.maximum(jnp.round((events.time - self.start) / self.step), 1)
+            # The dates move, but keep their derivatives.
+            shift = lax.stop_gradient(self.start + nearest * self.step - events.time)
+            events = events._replace(time=events.time + shift)
+        starts = jnp.concatenate([self.start[None], events.time[:-1]])
+        steps = jnp.floor((events.time - starts) / self.step + (0.01 if smooth else 0.5))
+        short_growth = self.log_growth(events.time) - self.log_growth(starts + steps * self.step)
+        log_kept = jnp.log1p(-events.fraction)
+        offset, aim = (jnp.cumsum(x, axis=0) - x for x in (short_growth + log_kept, log_kept))
+        spread = jnp.zeros_like(aim)
+        if self.market.has_cash_dividends:
+            cash = events.cash / (self.market.spot * jnp.exp(self.log_growth(events.time)))
+            paid = jnp.cumsum(cash, axis=0) - cash
+            reach = _DEVIATIONS_AFTER_CASH * self.jump * jnp.sqrt((starts - self.start) / self.step)
+            low, high = (
+                jnp.log(jnp.maximum(jnp.exp(x) - paid, _LEAST_SPOT)) for x in (-reach, reach)
+            )
+            aim = jnp.where(paid > 0, (low + high) / 2, 0.0)
+            spread = jnp.where((paid > 0) & events.counts, (high - low) / 2, 0.0)
+        parity = jnp.cumsum(steps, axis=0)
+        return _Stage(events, starts, steps, parity, offset, aim), spread.max(0)
+
+    def target(self, stage: _Stage, time: Array) -> Array:
+        """The position that the middle of the window follows."""
+        return lax.stop_gradient((self.log_growth(time) + stage.aim - stage.offset) / self.jump)
+
+    def placed(self, layer: Layer, stage: _Stage, time: Array, middle: Array) -> Layer:
+        """The layer with its middle node at a position, and the forward as its reference spot."""
+        lowest = middle - (layer.values.shape[0] - 1)
+        return layer._replace(origin=stage.offset + self.jump * lowest - self.log_growth(time))
+
+    def before_event(
+        self, layer: Layer, middle: Array, stage: _Stage, smooth: bool
+    ) -> tuple[Layer, Array]:
+        """The values just before a stage's event, and the position of the middle node."""
+        event, worth = stage.event, self.worth(stage.event.time)
+        last_step = stage.start + stage.steps * self.step
+        nearest = stage.parity + 2 * jnp.round((self.target(stage, last_step) - stage.parity) / 2)
+        if self.market.has_cash_dividends:
+            cash = event.cash * worth.strike / (self.option.strike * worth.spot)
+            nodes = self.placed(layer, stage, last_step, nearest)
+            layer, middle = before_dividend(layer, nodes, cash, event.fraction), nearest
+        else:
+            # A proportional dividend only renames the nodes.
+            middle = jnp.where(event.is_expiry, nearest, middle)
+            layer = self.placed(layer, stage, last_step, middle)
+        payoffs = (worth.payoff(self.option.kind, ratios) for ratios in (layer.ratios, 0.0))
+        return exercised(layer, *payoffs, event.exercise, smooth=smooth), middle
+
+    def through_stage(self, layer: Layer, middle: Array, stage: _Stage) -> tuple[Layer, Array]:
+        """Step from a stage's end to its start."""
+        kind, rise = self.option.kind, jnp.exp(self.jump)
+        ratios = layer._replace(origin=-self.jump * (layer.values.shape[0] - 1)).ratios
+        left_over = (stage.event.time - stage.start) / self.step - stage.steps
+        side = left_over * self.jump / (8 * jnp.sinh(self.jump))
+        short_step = (side * rise, 1 - side * (rise + 1 / rise), side / rise)
+
+        def step_back(
+            taken: Array, state: tuple[Array, Array, Array]
+        ) -> tuple[Array, Array, Array]:
+            values, ruined, later = state
+            active = taken < stage.steps
+            time = stage.start + jnp.maximum(stage.steps - 1 - taken, 0) * self.step
+            growth = jnp.expm1(self.log_growth(time + self.step) - self.log_growth(time))
+            up = (growth - jnp.expm1(-self.jump)) / (2 * jnp.sinh(self.jump))
+            falls = self.target(stage, time) < later
+            middle = jnp.where(active, later + jnp.where(falls, -1.0, 1.0), later)
+            weights = (
+                jnp.where(active & falls, 1 - up, 0.0),
+                jnp.where(active, jnp.where(falls, up, 1 - up), 1.0),
+                jnp.where(active & ~falls, up, 0.0),
+            )
+            payoff = None
+            if isinstance(self.option, American):
+                worth = self.worth(time)
+                level = jnp.exp(stage.offset + self.jump * middle - self.log_growth(time))
+                at_zero = jnp.where(active, worth.payoff(kind, 0.0), -jnp.inf)
+                payoff = kind * worth.spot * level * ratios + at_zero
+                ruined = jnp.where(at_zero > ruined, at_zero, ruined)
+            return _expect(values, weights, rise**2, payoff), ruined, middle
+
+        def run(values: Array, ruined: Array, middle: Array) -> tuple[Array, Array, Array]:
+            count = stage.steps.max().astype(jnp.int32)
+            return lax.fori_loop(0, count, step_back, (values, ruined, middle))
+
+        values = _expect(layer.values, short_step, rise**2, None)
+        values, ruined, middle = as_one_kernel(run, values, layer.ruined, middle)
+        layer = layer._replace(values=values, ruined=ruined)
+        return self.placed(layer, stage, stage.start, middle), middle
+
+
+def _expect(
+    values: Array, weights: tuple[Array, Array, Array], ratio: Array, payoff: Array | None
+) -> Array:
+    """Weigh each node's lower neighbour, itself and its upper one. The ends continue a line."""
+    inner = weights[0] * values[:-2] + weights[1] * values[1:-1] + weights[2] * values[2:]
+    if payoff is not None:
+        inner = jnp.where(payoff[1:-1] > inner, payoff[1:-1], inner)
+    lowest = inner[0] + (inner[0] - inner[1]) / ratio
+    highest = inner[-1] + (inner[-1] - inner[-2]) * ratio
+    return jnp.concatenate([lowest[None], inner, highest[None]])
