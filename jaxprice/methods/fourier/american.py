@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,13 +24,13 @@ class Stretch(NamedTuple):
 
     claim: Claim
     multiplier: Array
-    earnings: Array
+    earnings: Claim
     regions: Regions | None
 
 
 class _State(NamedTuple):
     now: Stretch
-    later_values: Array
+    later: Claim
     later_multiplier: Array
     time: Array
     span: Array
@@ -56,7 +57,7 @@ def step_back(
     """From `end` back to `start` by second-order backward differences, each solved by an FFT.
 
     Exercise enters by Ikonen and Toivanen's splitting: as a source, which each step corrects. So
-    the option is American rather than Bermudan on any step, and nothing is extrapolated. Steps
+    the option is American rather than Bermudan on any step. Steps
     shrink towards `end`, where the value has a kink, and towards `start`, so that the source
     settles at the finest scale.
     """
@@ -79,29 +80,28 @@ def step_back(
         carry_step = state.carried - carried
         carry = (1 + lag) * jnp.expm1(carry_step) - lag * jnp.expm1(carry_step + state.carry_step)
         resolvent = 1 / (1 + carry[0] - weight * exponent - slopes * (carry[0] - carry[1]))
-        line = better_line(window, now.claim.line * jnp.exp(-carry_step))
 
-        source = weight * now.earnings
-        known = now.claim.values + lag * (now.claim.values - state.later_values) + source
-        spectrum = window.spectrum(Claim(known, line * (1 + carry)))
-        held = window.claim(spectrum * resolvent, line).values - source
-        margin = jnp.minimum(intrinsic - held, most_gain(window, carry))
-        gain = jnp.maximum(margin, 0.0)
+        # The line takes the very same step as the nodes, or the periodic part would tear.
+        source = jax.tree.map(lambda rate: weight * rate, now.earnings)
+        known = jax.tree.map(lambda v, w, s: v + lag * (v - w) + s, now.claim, state.later, source)
+        stepped = window.claim(window.spectrum(known) * resolvent, known.line / (1 + carry))
+        held = jax.tree.map(jnp.subtract, stepped, source)
+        margin = jnp.minimum(intrinsic - held.values, most_gain(window, carry))
+        gain = Claim(jnp.maximum(margin, 0.0), better_line(window, held.line) - held.line)
 
         regions, ends = now.regions, state.ends
         if regions is not None:
             ends = region_ends(window, margin)
             regions = regions.between(time, state.time, ends, state.ends)
         multiplier = (now.multiplier + lag * (now.multiplier - state.later_multiplier)) * resolvent
-        earlier = Stretch(Claim(held + gain, line), multiplier, gain / weight, regions)
-        return _State(
-            earlier, now.claim.values, now.multiplier, time, span, carried, carry_step, ends
-        )
+        earnings = jax.tree.map(lambda amount: amount / weight, gain)
+        earlier = Stretch(jax.tree.map(jnp.add, held, gain), multiplier, earnings, regions)
+        return _State(earlier, now.claim, now.multiplier, time, span, carried, carry_step, ends)
 
     unchanged, pair = jnp.ones_like(exponent), jnp.zeros(2, start.dtype)
     first = _State(
-        now=Stretch(claim, unchanged, jnp.zeros_like(claim.values), regions),
-        later_values=claim.values,
+        now=Stretch(claim, unchanged, jax.tree.map(jnp.zeros_like, claim), regions),
+        later=claim,
         later_multiplier=unchanged,
         time=end,
         span=jnp.ones_like(end),

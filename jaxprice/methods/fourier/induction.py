@@ -1,7 +1,9 @@
 """Backward induction for one contract under a Levy model, from date to date."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +17,9 @@ from jaxprice.models import AbstractModel
 from jaxprice.numerics.uniform_grid import kink_correction
 
 # Steps multiply with the square root of the interest or yield that accrues beyond this.
-_ORDINARY_CARRY = 0.1
+_ORDINARY_CARRY = 0.07
+# The order in time of the split steps, as measured. It comes from the boundary's lag.
+_ORDER = 1.3
 
 
 class Today(NamedTuple):
@@ -67,15 +71,34 @@ def control_fractions(market: Market, maturity: Array) -> Array:
     return lax.stop_gradient(1 - after / before)
 
 
+def extrapolated(
+    window: Window, option: Vanilla, market: Market, model: AbstractModel, steps: int
+) -> Today:
+    """`induct`, with an American option's leading error in time cancelled by a coarser run.
+
+    Both runs are American, so they agree in the exercise region and differ smoothly outside it.
+    """
+    run = functools.partial(induct, window, option, market, model, steps / 2)
+    if not isinstance(option, American):
+        return run(1)
+    both = lax.map(run, jnp.array([1, 2]))
+    premium = jax.tree.map(lambda x: x[1] + (x[1] - x[0]) / (2**_ORDER - 1), both.premium)
+    return Today(premium, both.exercised[1], None)
+
+
 def induct(
     window: Window,
     option: Vanilla,
     market: Market,
     model: AbstractModel,
-    steps: int,
+    steps: float,
+    refinement: Array | int,
     regions: Regions | None = None,
 ) -> Today:
-    """Walk the option, and beside it a European control, from maturity back to today."""
+    """Walk the option, and beside it a European control, from maturity back to today.
+
+    An American option takes `refinement` times as many steps as `steps` calls for.
+    """
     maturity = option.maturity
     exponent = model.log_characteristic(window.frequencies, jnp.ones_like(maturity))
     slopes = 1j * window.frequencies
@@ -93,13 +116,13 @@ def induct(
         at_zero = state.at_zero * decay[0]
         if is_american:
             effort = jnp.sqrt(span / maturity + jnp.abs(carry).max() / _ORDINARY_CARRY)
-            count = jnp.ceil(steps * jnp.clip(lax.stop_gradient(effort), 1 / 8, 6.0) / 4) * 4
-            count = jnp.where(span > 0, count, 0).astype(jnp.int32)
+            count = jnp.ceil(steps * jnp.clip(lax.stop_gradient(effort), 1 / 8, 8.0))
+            count = jnp.where(span > 0, refinement * count, 0).astype(jnp.int32)
             claim, multiplier, earnings, regions = step_back(
                 window, exponent, market, state.option, state.regions, time, state.time, count
             )
             at_zero = jnp.maximum(at_zero, 1.0)
-            state = state._replace(earnings=earnings, regions=regions, next_exercise=time)
+            state = state._replace(earnings=earnings.values, regions=regions, next_exercise=time)
         else:
             multiplier = jnp.exp(span * exponent + slopes * (carry[0] - carry[1]) - carry[0])
             claim = carried(state.option, multiplier)
@@ -156,7 +179,7 @@ def induct(
     state = _State(maturity, payoff, payoff, one, maturity, no, jnp.zeros_like(intrinsic), regions)
     events = _events(option, market, exercise_today=regions is not None)
     state, _ = lax.scan(visit, state, events, reverse=True)
-    premium = Claim(*(a - b for a, b in zip(state.option, state.control, strict=True)))
+    premium = jax.tree.map(jnp.subtract, state.option, state.control)
     return Today(premium, state.earnings > 0, state.regions)
 
 

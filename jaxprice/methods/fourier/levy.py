@@ -1,6 +1,7 @@
 """Tiles of Levy options with early exercise or cash dividends: an exact control, plus a premium."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,36 @@ from jaxprice.fields import replace
 from jaxprice.market import CashDividends, Market
 from jaxprice.methods.fourier.american import carry_to
 from jaxprice.methods.fourier.european import forward_value, value_and_gamma
-from jaxprice.methods.fourier.induction import Today, control_fractions, induct
+from jaxprice.methods.fourier.induction import Today, control_fractions, extrapolated, induct
 from jaxprice.methods.fourier.regions import Regions, region_ends
 from jaxprice.methods.fourier.window import DISTANCES, Window, fit_window, reaches
 from jaxprice.models import AbstractModel
 
 _WING_FORWARDS = np.exp(np.concatenate([DISTANCES, -DISTANCES]))[:, None]
 _WING_KINDS = -np.sign(np.log(_WING_FORWARDS))
+# A boundary is read in mid-course, where steps are longest, and is not extrapolated.
+_BOUNDARY_REFINEMENT = 16
+# A kink between nodes leaves an error of up to a fifth of the fourth differences around it.
+_ROUGHEST = 2e-4
+
+
+class _Reading(NamedTuple):
+    """The premium at each spot, whether the option is exercised there, and whether in doubt."""
+
+    premium: Array
+    exercised: Array
+    is_rough: Array
 
 
 def levy_price(
-    option: Vanilla, market: Market, model: AbstractModel, points: int, steps: int, tolerance: float
+    option: Vanilla,
+    market: Market,
+    model: AbstractModel,
+    *,
+    tolerance: float,
+    points: int,
+    steps: int,
+    refinement: int,
 ) -> Array:
     """The (M, B) prices of a tile. With cash dividends its members must share spot and strike."""
     maturity = option.maturity
@@ -41,30 +61,36 @@ def levy_price(
         model,
         tolerance,
     )
-    control, control_gamma = discount * values[:members], discount * growth**2 * gammas[:members]
+    control = discount * values[:members]
+    control_gamma = lax.stop_gradient(discount * growth**2 * gammas[:members])
     reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2))
 
-    def solve_one(
-        kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
-    ) -> tuple[Window, Today]:
-        window = fit_window(kind, market, option.maturity, reach, points)
-        return window, induct(window, option, market, model, steps)
+    def read_all(wanted: Array, found: _Reading, points: int, steps: int) -> _Reading:
+        def solve_one(
+            kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
+        ) -> tuple[Window, Today]:
+            window = fit_window(kind, market, option.maturity, reach, points)
+            return window, extrapolated(window, option, market, model, steps)
 
-    def solve_kind(index: Array | int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        chosen = kind[0] * (1 - 2 * index)
-        solved = jax.vmap(solve_one)(chosen, unit_option, unit_market, model, reach.T)
-        read = functools.partial(_read, is_convex=not market.has_cash_dividends)
-        new = jax.vmap(read, (0, 0, 1, 1), 1)(*solved, spot, control_gamma)
-        return jax.tree.map(lambda a, b: jnp.where(kind == chosen, a, b), new, found)
+        def solve_next_kind(state: tuple[Array, _Reading]) -> tuple[Array, _Reading]:
+            wanted, found = state
+            chosen = jnp.where((wanted & (kind > 0)).any(axis=0), 1.0, -1.0).astype(kind.dtype)
+            solved = jax.vmap(solve_one)(chosen, unit_option, unit_market, model, reach.T)
+            read = functools.partial(_read, is_convex=not market.has_cash_dividends)
+            new = jax.vmap(read, (0, 0, 1, 1), 1)(*solved, spot, control_gamma)
+            served = wanted & (kind == chosen)
+            return wanted & ~served, jax.tree.map(lambda a, b: jnp.where(served, a, b), new, found)
 
-    blank = (jnp.zeros_like(spot), jnp.zeros(spot.shape, bool))
-    if option.kind.shape[0] == 1:
-        premium, exercised = solve_kind(0, blank)
-    else:
-        premium, exercised = lax.fori_loop(0, 1 + (kind != kind[0]).any(), solve_kind, blank)
+        return lax.while_loop(lambda state: state[0].any(), solve_next_kind, (wanted, found))[1]
 
+    every = jnp.ones(spot.shape, bool)
+    found = read_all(every, _Reading(jnp.zeros_like(spot), ~every, ~every), points, steps)
+    if refinement > 1:
+        found = read_all(found.is_rough, found, refinement * points, 2 * steps)
+
+    value, exercised = control + found.premium, found.exercised
     least = 0.0 if market.has_cash_dividends else control
-    value = jnp.where(control + premium < least, least, control + premium) * option.strike
+    value = jnp.where(value < least, least, value) * option.strike
     intrinsic = kind * (market.spot - option.strike)
     if isinstance(option, American):
         exercised &= (control * option.strike <= intrinsic) | market.has_cash_dividends
@@ -76,8 +102,8 @@ def levy_price(
 
 def _read(
     window: Window, today: Today, spot: Array, control_gamma: Array, is_convex: bool
-) -> tuple[Array, Array]:
-    """The premium at each spot, and whether the nodes on both sides of it are exercised."""
+) -> _Reading:
+    """Read one solve at the spots of its group."""
     premium = window.read(today.premium, spot)
     if is_convex:
         # Ripples may outweigh a small gamma. This term adds no value and no slope, only curvature.
@@ -88,10 +114,15 @@ def _read(
             return jax.jvp(lambda s: window.read(fixed, s), (spot,), (ones,))[1]
 
         curvature = jax.jvp(slope, (at,), (ones,))[1]
-        gamma = curvature - 1e-4 * abs(curvature) + 0.999 * lax.stop_gradient(control_gamma)
+        gamma = curvature - 1e-4 * abs(curvature) + 0.999 * control_gamma
         premium += jnp.maximum(-gamma, 0.0) * (spot - at) ** 2 / 2
     node = jnp.clip(window.position(spot).astype(jnp.int32), 0, window.spots.size - 2)
-    return premium, today.exercised[node] & today.exercised[node + 1]
+    nearby = jnp.clip(node[:, None] + np.arange(-5, 7), 0, window.spots.size - 1)
+    roughness = jnp.abs(jnp.diff(today.premium.values[nearby], n=4)).max(axis=-1)
+    is_rough = (roughness > _ROUGHEST * jnp.maximum(spot, 1.0)) & (
+        abs(node - window.spots.size // 2) < window.spots.size // 2 - 8
+    )
+    return _Reading(premium, today.exercised[node] & today.exercised[node + 1], is_rough)
 
 
 def levy_boundary(
@@ -107,7 +138,9 @@ def levy_boundary(
         window = fit_window(option.kind, market, option.maturity, reach, points)
         last = region_ends(window, _margin_at_expiry(window, option, market, model))
         regions = Regions(times, jnp.broadcast_to(last[:, None], (2, times.size)))
-        regions = induct(window, option, market, model, steps, regions).regions
+        regions = induct(
+            window, option, market, model, steps, _BOUNDARY_REFINEMENT, regions
+        ).regions
         assert regions is not None
         return regions.ends
 

@@ -1,5 +1,7 @@
 """The method `Fourier`."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -14,16 +16,13 @@ from jaxprice.models import AbstractLevyModel, AbstractModel
 from jaxprice.results import Solution
 from jaxprice.status import Status
 
-# A boundary is read in mid-course, where steps are longest, and not only today.
-_BOUNDARY_STEP_FACTOR = 4
-
 
 class Fourier(AbstractMethod):
     """Prices from the model's characteristic function.
 
     European options under any model are integrated adaptively, to `tolerance`. Under a Levy model,
     early exercise and cash dividends are stepped back on a grid by FFT. That error is of second
-    order in 1 / `points` and, for American options, of order 1.5 to 2 in 1 / `steps`. The strikes
+    order in 1 / `points` and, for American options, of order 1.3 in 1 / `steps` before extrapolation. The strikes
     of an expiry share one solve, unless there are cash dividends.
 
     Attributes:
@@ -31,17 +30,22 @@ class Fourier(AbstractMethod):
         points: The nodes of the grid in log spot. A power of two is fastest.
         steps: The time steps of an American option up to maturity. Dividends, and interest or
             yield that accrues over the option's life, add more.
+        refinement: How many times as many points a second solve has. It runs only for spots next
+            to a kink that the first could not resolve, as when there is next to no diffusion.
+            1 leaves it out, which compiles faster.
     """
 
     tolerance: float = eqx.field(default=TOLERANCE, static=True, kw_only=True)
     points: int = eqx.field(default=2048, static=True, kw_only=True)
-    steps: int = eqx.field(default=96, static=True, kw_only=True)
+    steps: int = eqx.field(default=64, static=True, kw_only=True)
+    refinement: int = eqx.field(default=8, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.tolerance, float) or not 0 < self.tolerance <= 1e-5:
             raise InputError(f"tolerance must be above 0 and at most 1e-5, not {self.tolerance!r}.")
         require_count("points", self.points, 128)
         require_count("steps", self.steps, 4)
+        require_count("refinement", self.refinement, 1)
 
     def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
         if isinstance(option, Asian):
@@ -65,17 +69,14 @@ class Fourier(AbstractMethod):
     ) -> Solution:
         assert not isinstance(option, Asian)
         if _needs_grid(option, market):
-            return solved(
-                levy_price(option, market, model, self.points, self.steps, self.tolerance)
-            )
+            return solved(levy_price(option, market, model, **dataclasses.asdict(self)))
         return solved(european_price(option, market, model, self.tolerance))
 
     def boundary(
         self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None
     ) -> tuple[Array, Array, Array]:
         assert not isinstance(option, Asian)
-        steps = _BOUNDARY_STEP_FACTOR * self.steps
-        (lower, upper), found = levy_boundary(option, market, model, times, self.points, steps)
+        (lower, upper), found = levy_boundary(option, market, model, times, self.points, self.steps)
         return lower, upper, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
 
 
