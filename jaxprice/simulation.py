@@ -14,6 +14,7 @@ from jaxprice.fields import Noun, Schedule, sanitize
 from jaxprice.market import Market
 from jaxprice.methods.base import require_count
 from jaxprice.methods.monte_carlo.paths import Blocks, Simulator
+from jaxprice.methods.monte_carlo.streams import Stream
 from jaxprice.methods.monte_carlo.timeline import timeline
 from jaxprice.models import AbstractModel, PerExpiry
 from jaxprice.numerics.tangents import without_derivative
@@ -83,7 +84,7 @@ def _simulate(
         (market, model, observations), valid = sanitize(tile)
         dates = timeline(market, observations.times)
         simulator = Simulator.of(market, model, dates, steps=_LEAST_STEPS, antithetic=False)
-        states = Blocks.of(paths, antithetic=False).run(simulator, key)
+        states = Blocks.of(paths, antithetic=False).run(simulator, Stream.of(key))
         spot = states.spot(market.spot[0, :, None], simulator.dates.carry)
         if states.weight is not None:
             spot = spot * without_derivative(states.weight)

@@ -19,6 +19,12 @@ class Shape(NamedTuple):
     convex: Array | bool = False
 
 
+def polyline(x: Array, corners: Array, heights: Array) -> Array:
+    """`jnp.interp` for a few points, without the search that is slow to compile."""
+    shares = jnp.clip((x[:, None] - corners[:-1]) / jnp.diff(corners), 0.0, 1.0)
+    return heights[0] + jnp.dot(shares, jnp.diff(heights), precision="highest")
+
+
 def basis(x: Array, knots: Array, degree: int) -> Array:
     """The B-splines on strictly increasing `knots` at `x`, of shape (points, splines)."""
     x = x[:, None]
@@ -58,7 +64,7 @@ def fit_spline(
 
     # Solving for the change from a rough fit keeps single precision usable, and a slight pull
     # towards that fit settles any coefficient that no point does.
-    rough = jnp.interp(corners, x, y)
+    rough = polyline(corners, x, y)
     weighted = design.T * weights
     hessian = weighted @ design
     slight = max(1e-9, 30 * float(jnp.finfo(x.dtype).eps))

@@ -40,6 +40,13 @@ class Contract(NamedTuple):
         """The part of today's spot that pays the cash dividends up to each date, on average."""
         return jnp.cumsum(self.dates.cash * jnp.exp(-self.dates.carry))
 
+    def per_unit_strike(self) -> "Contract":
+        """The same contract, with the strike as the unit of money."""
+        dates = self.dates._replace(cash=self.dates.cash / self.strike)
+        return Contract(
+            self.kind, jnp.ones_like(self.strike), self.spot / self.strike, dates, self.model
+        )
+
 
 def spread(model: AbstractModel, time: Array) -> Array:
     """A width for the law of X: vol x sqrt(time), or its like where there may be no variance."""
@@ -48,7 +55,7 @@ def spread(model: AbstractModel, time: Array) -> Array:
 
 
 class _Series(NamedTuple):
-    """Terms by dates: E[term] = amplitude x exp(exposure x variance + i x frequency x moneyness)."""
+    """Term j's mean on a date is amplitude exp(exposure variance + i j frequency moneyness)."""
 
     frequency: Array
     amplitude: Array

@@ -6,7 +6,7 @@ So second derivatives are central differences of first ones, on the same random 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,56 +23,71 @@ _LEAST_SIZE = 0.02
 _LEVELS = ("spot", "strike")
 _DATES = ("dates", "fixings", "times")
 
-Pricer = Callable[[Any, Any], tuple[Array, Any]]
-"""Maps a tile's nouns, and whatever is held fixed, to prices of shape (M, B) and other results."""
-
 _Direction = list[Array | None]
 
 
 def with_differenced_curvature(
-    pricer: Pricer, nouns: Any, held: Any, width: Array, *, has_dividends: bool
+    fit: Callable[[Any, Any], Any],
+    value: Callable[[Any, Any, Any], tuple[Array, Any]],
+    nouns: Any,
+    stream: Any,
+    width: Array,
 ) -> tuple[Array, Any]:
-    """`pricer(nouns, held)`, with true second derivatives of the price and none of the rest.
+    """`value(nouns, fit(nouns, stream), stream)`, with true second derivatives of the price.
 
     Args:
-        pricer: The simulation.
-        nouns: The inputs that may move. The spot and the strike have the shape (M, B).
-        held: The inputs that never move.
+        fit: Gives the exercise policy, which must serve any spot and strike.
+        value: Gives prices of shape (M, B), and other results that have no derivatives.
+        nouns: A tile's inputs. The spot and the strike have the shape (M, B).
+        stream: The source of random numbers.
         width: The width of the spot's law at maturity, of shape (B,).
-        has_dividends: Whether a change of maturity may carry a date across a dividend.
     """
     values, structure = jax.tree.flatten(nouns)
     fields = [leaf._replace(value=None) for leaf in leaves(nouns)]
 
-    def plain(values: list[Array], fixed: tuple[Any, Array]) -> tuple[Array, Any]:
-        return pricer(jax.tree.unflatten(structure, values), fixed[0])
+    def refitted(values: list[Array], held: _Held) -> _Held:
+        nouns = jax.tree.unflatten(structure, lax.stop_gradient(values))
+        return held._replace(policy=fit(nouns, held.stream))
+
+    def plain(values: list[Array], held: _Held) -> tuple[Array, Any]:
+        return value(jax.tree.unflatten(structure, values), held.policy, held.stream)
 
     @jax.custom_jvp
     @jax.jit
-    def slope(values: list[Array], direction: _Direction, fixed: Any) -> tuple[Array, Array, Any]:
+    def slope(values: list[Array], direction: _Direction, held: _Held) -> tuple[Array, Array, Any]:
         def moved(moving: _Direction) -> tuple[Array, Any]:
-            return plain(
-                [x if y is None else y for x, y in zip(values, moving, strict=True)], fixed
-            )
+            return plain([x if y is None else y for x, y in zip(values, moving, strict=True)], held)
 
         moving = [None if t is None else x for x, t in zip(values, direction, strict=True)]
         return jax.jvp(moved, (moving,), (direction,), has_aux=True)
 
     def slope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        values, direction, fixed = primals
+        values, direction, held = primals
         second, turn = _moving(tangents[0]), _moving(tangents[1])
         price, _, rest = results = slope(*primals)
+        found = [field._replace(value=x) for field, x in zip(fields, values, strict=True)]
 
         def along(direction: _Direction) -> Array:
             still = all(t is None for t in direction)
-            return jnp.zeros_like(price) if still else slope(values, direction, fixed)[1]
+            return jnp.zeros_like(price) if still else slope(values, direction, held)[1]
 
-        curvature = along(turn)
-        if any(t is not None for t in second):
-            found = [field._replace(value=x) for field, x in zip(fields, values, strict=True)]
-            points, weights = _stencil(found, second, fixed[1], has_dividends)
-            slopes = lax.map(lambda point: slope(point, direction, fixed)[1], points)
-            curvature = curvature + (weights * slopes).sum(axis=0)
+        def difference(of_levels: bool) -> Array:
+            """Each member has its own step in the levels; other fields move for a whole group."""
+            part = [
+                t if (leaf.name in _LEVELS) == of_levels else None
+                for leaf, t in zip(found, second, strict=True)
+            ]
+            if all(t is None for t in part):
+                return jnp.zeros_like(price)
+
+            def at(point: list[Array]) -> Array:
+                return slope(point, direction, held if of_levels else refitted(point, held))[1]
+
+            points, distance = _either_side(found, part, held.width)
+            above, below = lax.map(at, points)
+            return (above - below) / distance
+
+        curvature = along(turn) + difference(True) + difference(False)
         return results, (along(second), curvature, _still(rest))
 
     def price_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -82,51 +97,43 @@ def with_differenced_curvature(
     slope.defjvp(slope_rule, symbolic_zeros=True)
     price = jax.custom_jvp(plain)
     price.defjvp(price_rule, symbolic_zeros=True)
-    return price(values, (held, width))
+    return price(values, refitted(values, _Held(None, stream, width)))
 
 
-def _stencil(
-    found: list[Leaf], direction: _Direction, width: Array, has_dividends: bool
+class _Held(NamedTuple):
+    policy: Any
+    stream: Any
+    width: Array
+
+
+def _either_side(
+    found: list[Leaf], direction: _Direction, width: Array
 ) -> tuple[list[Array], Array]:
-    """Points either side of `found`, on a new first axis, and the weights of their difference.
-
-    Each member has its own step in spot and strike; the other fields move for a whole group.
-    """
-    points, weights = [], []
-    members = next(leaf.value.shape for leaf in found if leaf.name == "spot")
-    for of_levels in (True, False):
-        part = [
-            t if (leaf.name in _LEVELS) == of_levels and leaf.name != "kind" else None
-            for leaf, t in zip(found, direction, strict=True)
-        ]
-        moving = [(leaf, t) for leaf, t in zip(found, part, strict=True) if t is not None]
-        if not moving:
-            continue
-        steps = [sign * _longest_step(moving, sign, width) for sign in (1.0, -1.0)]
-        for step in steps:
-            points.append(
-                [
-                    leaf.value
-                    if t is None
-                    else leaf.value + t * (step[..., None] if leaf.is_schedule else step)
-                    for leaf, t in zip(found, part, strict=True)
-                ]
+    """Two points along `direction`, on a new first axis, and how many of it they lie apart."""
+    moving = [(leaf, t) for leaf, t in zip(found, direction, strict=True) if t is not None]
+    steps = jnp.stack([sign * _longest_step(moving, sign, width) for sign in (1.0, -1.0)])
+    points = [
+        jnp.stack([leaf.value] * 2)
+        if t is None
+        else leaf.value + t * (steps[..., None] if leaf.is_schedule else steps)
+        for leaf, t in zip(found, direction, strict=True)
+    ]
+    distance = steps[0] - steps[1]
+    # The price has a kink wherever two dates cross, so no difference in a date can be trusted.
+    has_dividends = any(leaf.name == "dividends.times" for leaf in found)
+    for leaf, t in moving:
+        if leaf.name.endswith(_DATES) or (leaf.name == "maturity" and has_dividends):
+            distance = jnp.where(
+                (t != 0).any(-1) if leaf.is_schedule else t != 0, jnp.nan, distance
             )
-        weight = 1 / (steps[0] - steps[1])
-        for leaf, t in moving:
-            # The price has a kink wherever two dates cross, so no difference can be trusted.
-            if leaf.name.endswith(_DATES) or (leaf.name == "maturity" and has_dividends):
-                weight = jnp.where(
-                    (t != 0).any(-1) if leaf.is_schedule else t != 0, jnp.nan, weight
-                )
-        weights += [jnp.broadcast_to(sign * weight, members) for sign in (1, -1)]
-    return [jnp.stack(column) for column in zip(*points, strict=True)], jnp.stack(weights)
+    return points, distance
 
 
 def _longest_step(moving: list[tuple[Leaf, Array]], sign: float, width: Array) -> Array:
     """The multiple of a direction that moves no field too far, or out of its range."""
     longest = jnp.asarray(jnp.inf)
-    for (name, value, declared), change in moving:
+    for leaf, change in moving:
+        name, value, declared = leaf
         if name in _LEVELS:
             allowed = _LEVEL_STEP * jnp.minimum(width, 1.0) * value
         else:
@@ -134,9 +141,7 @@ def _longest_step(moving: list[tuple[Leaf, Array]], sign: float, width: Array) -
             allowed = _STEP * jnp.maximum(size, _LEAST_SIZE)
         room = jnp.where(sign * change > 0, declared.high - value, value - declared.low)
         step = jnp.where(change == 0, jnp.inf, jnp.minimum(allowed, room / 2) / jnp.abs(change))
-        longest = jnp.minimum(
-            longest, step.min(-1) if Leaf(name, value, declared).is_schedule else step
-        )
+        longest = jnp.minimum(longest, step.min(-1) if leaf.is_schedule else step)
     return lax.stop_gradient(jnp.where(jnp.isfinite(longest), longest, 1.0))
 
 

@@ -15,26 +15,24 @@ from jaxprice.contracts import payoff
 from jaxprice.methods.monte_carlo.control import Contract, Control
 from jaxprice.methods.monte_carlo.induction import Policy
 from jaxprice.methods.monte_carlo.paths import Simulator, State
-from jaxprice.methods.monte_carlo.timeline import Timeline
+from jaxprice.methods.monte_carlo.streams import Stream
 
 OUTER_PER_BLOCK = 8
 _BRANCHES = 512
 
 
-def branching_paths(simulator: Simulator, key: Array) -> tuple[State, State]:
-    """A block of independent paths, and for every date but the last, branches from the one before."""
+def branching_paths(simulator: Simulator, stream: Stream, branching: Stream) -> tuple[State, State]:
+    """Independent paths, and on every date but the last, many branches from the date before."""
     single = dataclasses.replace(simulator, antithetic=False)
     paired = dataclasses.replace(simulator, antithetic=True)
 
-    def visit(state: State, step: tuple[Timeline, Array]) -> tuple[State, tuple[State, State]]:
-        date, key = step
-        own_key, branch_key = jax.random.split(key)
+    def visit(state: State, index: Array) -> tuple[State, tuple[State, State]]:
         copies = jax.tree.map(lambda x: jnp.tile(x, _BRANCHES), state)
-        state = single.advance(state, date, own_key)
-        return state, (state, paired.advance(copies, date, branch_key))
+        state = single.advance(state, index, stream)
+        return state, (state, paired.advance(copies, index, branching))
 
     start = simulator.start(OUTER_PER_BLOCK)
-    paths, branches = lax.scan(visit, start, (simulator.dates, simulator.keys(key)))[1]
+    paths, branches = lax.scan(visit, start, jnp.arange(len(simulator.dates.time)))[1]
     return paths, jax.tree.map(lambda x: x[:-1], branches)
 
 
@@ -45,10 +43,10 @@ def best_in_hindsight(policy: Policy, contract: Contract, paths: State, branches
     def surprise(now: tuple[Policy, Array, Array, State, State]) -> Array:
         (lattice, gain, holding), carry, interest, state, branch = now
         both = jax.tree.map(jnp.append, state, branch)
-        log_spot = both.log_spot(spot, carry)
-        premium = lattice.read(holding, both, log_spot)
-        premium = premium + jnp.maximum(lattice.read(gain, both, log_spot), 0.0)
-        premium = (both.discount(interest) * premium).reshape(-1, OUTER_PER_BLOCK)
+        moneyness = both.log_spot(spot, carry) - jnp.log(strike)
+        premium = lattice.read(holding, both, moneyness)
+        premium = premium + jnp.maximum(lattice.read(gain, both, moneyness), 0.0)
+        premium = (strike * both.discount(interest) * premium).reshape(-1, OUTER_PER_BLOCK)
         return premium[0] - premium[1:].mean(axis=0)
 
     earlier = jax.tree.map(lambda x: x[:-1], (dates.carry, dates.interest, paths))

@@ -55,7 +55,7 @@ def expiring(contract: Contract, paths: State) -> Outcomes:
 
 
 def averaged(option: Asian, contract: Contract, paths: State, geometric: Array | None) -> Outcomes:
-    """An Asian option, controlled by the geometric one if its price is given, or else the average."""
+    """An Asian option. Its control is the geometric one, given that price, or else the average."""
     kind, strike, spot, dates, _ = contract
     carry, last = dates.carry[:, None], dates.time.size - 1
     shares = dates.observed / option.fixings.shape[-1]

@@ -11,12 +11,13 @@ from jaxprice.methods.monte_carlo.control import Contract, Control
 from jaxprice.methods.monte_carlo.lattice import Axis, Position, interpolate, pool
 from jaxprice.methods.monte_carlo.paths import State, pick
 from jaxprice.methods.monte_carlo.rules import AbstractRegression, Observations
-from jaxprice.methods.monte_carlo.timeline import Timeline
 
 _VARIANCE_NODES = 8
 _RATE_NODES = 4
 # Every node holds this share of a path with no premium, so that an empty one has a value.
 _PRIOR = 0.01
+# An axis reaches this far past its paths, so that it has a width where they have none.
+_MARGIN = 0.005
 
 
 class Lattice(NamedTuple):
@@ -35,9 +36,9 @@ class Lattice(NamedTuple):
             if axis is not None and value is not None
         ]
 
-    def read(self, table: Array, state: State, log_spot: Array) -> Array:
-        """A table's values on the paths. Beyond the lattice it is flat."""
-        return interpolate(table, [*self.bundle(state), self.spot.locate(log_spot).clipped()])
+    def read(self, table: Array, state: State, moneyness: Array) -> Array:
+        """A table's values on paths with this log(spot / strike). Beyond the lattice it is flat."""
+        return interpolate(table, [*self.bundle(state), self.spot.locate(moneyness).clipped()])
 
     def tabulate(self, control: Control, index: Array, level: Array) -> Array:
         """The control at a `level` for each spot, over all the bundles."""
@@ -49,7 +50,7 @@ class Lattice(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """What the induction learns, with the dates on the first axis.
+    """What the induction learns, per unit of strike, with the dates on the first axis.
 
     Attributes:
         lattice: Where the tables are given.
@@ -65,63 +66,61 @@ class Policy(NamedTuple):
 def fit_policy(
     rule: AbstractRegression, contract: Contract, paths: State, starts: Array, *, controlled: bool
 ) -> Policy:
-    """Step back from maturity over paths that begin at the spots `starts`.
+    """Step back from maturity over paths that begin at `starts` times the spot.
 
     When `controlled`, the control's change up to each path's exercise is taken off its cash flow
     (Rasmussen 2005). That leaves the same conditional mean with a small part of the noise.
     """
-    kind, strike, _, dates, _ = contract
+    if paths.paid is not None:
+        paths = paths._replace(paid=paths.paid / contract.strike)
+    contract = contract.per_unit_strike()
+    kind, _, _, dates, _ = contract
+    starts = contract.spot * starts
     control = Control.of(contract) if controlled else None
     count, width, paid = dates.time.size, contract.spread, contract.paid
     # Otherwise the control is no function of the spot, and needs a table of its own.
     follows_spot = paths.paid is None and paths.rate is None
-    kept = dates.carry - dates.interest
-    steepest = jnp.exp(lax.cummax(kept, reverse=True) - kept)
     reach = jnp.minimum(6 * width + width**2 / 2, 8.0) + 0.05
-    log_starts = jnp.log(starts)
+    log_starts, growths, kept = jnp.log(starts), jnp.exp(dates.carry), dates.carry - dates.interest
+    centres = dates.carry + jnp.log(jnp.maximum(contract.spot - paid, 1e-3 * contract.spot))
+    steepest = jnp.exp(lax.cummax(kept, reverse=True) - kept)
+    # Below this spot a dividend may take all that is left, which bends a put's value down.
+    ruin = jnp.where(kind > 0, 0.0, growths * (paid[-1] - paid) * jnp.exp(3 * width))
 
-    def step(residual: Array, now: tuple[Array, Timeline, State]) -> tuple[Array, Policy]:
-        """`residual` is each path's cash flow less the control at its exercise, both as of today."""
-        index, date, state = now
-        growth, discount = jnp.exp(date.carry), state.discount(date.interest)
-        spot = state.spot(starts, date.carry)
+    def step(residual: Array, index: Array) -> tuple[Array, Policy]:
+        """`residual` is each path's cash flow less the control at its exercise, as of today."""
+        date, state = pick((dates, paths), index)
+        spot, discount = state.spot(starts, date.carry), state.discount(date.interest)
         log_spot = log_starts + state.log_growth(date.carry)
         if state.paid is not None:
             log_spot = state.log_spot(starts, date.carry)
-        forward = growth * jnp.maximum(contract.spot - paid[index], 1e-3 * contract.spot)
         lattice = Lattice(
             None if state.variance is None else Axis.covering(state.variance, _VARIANCE_NODES),
             None if state.rate is None else Axis.covering(state.rate, _RATE_NODES),
-            _spot_axis(contract, log_spot, forward, reach, rule.in_the_money),
+            _spot_axis(kind, log_spot, centres[index], reach, rule.in_the_money),
         )
         spots, bundle = lattice.spot.nodes, lattice.bundle(state)
         position = lattice.spot.locate(log_spot, spot)
         inside = [*bundle, position.clipped()]
 
         # Pooling only the excess over a baseline keeps the slope within a cell from adding noise.
-        now_pays = payoff(kind, spots, strike)
+        pays, intrinsic = jnp.maximum(kind * (spot - 1), 0.0), kind * (spots - 1)
         if control is None:
             sizes = [position.size for position in inside]
-            baseline, hedge = jnp.broadcast_to(now_pays, sizes), 0.0
-            excess = residual / discount - payoff(kind, spot, strike)
+            baseline, hedge = jnp.broadcast_to(jnp.maximum(intrinsic, 0.0), sizes), 0.0
+            excess = residual / discount - pays
         else:
-            european = lattice.tabulate(control, index + 1, spots / growth + paid[index])
+            european = lattice.tabulate(control, index + 1, spots / growths[index] + paid[index])
             baseline = european * jnp.exp(date.interest)
-            hedge = interpolate(european, [*bundle, position])
+            hedge = near = interpolate(european, [*bundle, position])
             excess = residual / discount
             if not follows_spot:
-                centre = jnp.log(contract.spot)
-                levels = _clipped_axis(
-                    log_starts + state.log_return, centre - reach, centre + reach
-                )
-                own = levels.locate(
-                    log_starts + state.log_return, starts * jnp.exp(state.log_return)
-                )
-                near = hedge * jnp.exp(date.interest)
-                hedge = interpolate(
-                    lattice.tabulate(control, index + 1, levels.nodes), [*bundle, own]
-                )
-                excess = excess + hedge / discount - near
+                logs, middle = log_starts + state.log_return, jnp.log(contract.spot)
+                ends = jnp.clip(jnp.stack([logs.min(), logs.max()]), middle - reach, middle + reach)
+                levels = Axis.logarithmic(ends[0] - _MARGIN, ends[1] + _MARGIN, 2 * spots.size)
+                table = lattice.tabulate(control, index + 1, levels.nodes)
+                hedge = interpolate(table, [*bundle, levels.locate(logs, jnp.exp(logs))])
+                excess = excess + hedge / discount - near * jnp.exp(date.interest)
 
         counts, sums = pool(excess, inside)
         if rule.in_the_money:
@@ -129,67 +128,48 @@ def fit_policy(
             edge = jnp.arange(spots.size) == jnp.where(kind > 0, 0, spots.size - 1)
             counts, sums = jnp.where(edge, 0.0, counts), jnp.where(edge, 0.0, sums)
         counts = counts + _PRIOR
-        is_convex = (kind > 0) | (growth * (paid[-1] - paid[index]) * jnp.exp(3 * width) < spots[0])
 
-        def regress(values: Array, counts: Array) -> Array:
-            seen = Observations(
-                spots / strike, values / strike, counts, kind, steepest[index], is_convex
+        def regress(bundle: tuple[Array, Array]) -> Array:
+            return rule.fitted(
+                Observations(spots, *bundle, kind, steepest[index], ruin[index] < spots[0])
             )
-            return strike * rule.fitted(seen)
 
-        values = baseline + sums / counts
-        holding = lax.map(
-            lambda pair: regress(*pair),
-            (values.reshape(-1, spots.size), counts.reshape(-1, spots.size)),
-        ).reshape(values.shape)
+        rows = jax.tree.map(lambda x: x.reshape(-1, spots.size), (baseline + sums / counts, counts))
+        holding = lax.map(regress, rows).reshape(counts.shape)
         if control is not None and follows_spot:
             holding = jnp.maximum(holding, baseline)
-        gain = jnp.minimum(kind * (spots - strike) - holding, now_pays)
-        gain = jnp.where(date.observed, gain, -strike)
+        gain = jnp.where(date.observed, intrinsic - jnp.maximum(holding, 0.0), -1.0)
 
         # Exercise sets in over a thin band, so that no path's decision jumps with an input.
-        share = jnp.clip(interpolate(gain, inside) / (2e-5 * width * strike), 0.0, 1.0)
-        exercised = discount * payoff(kind, spot, strike) - hedge
-        return residual + share * (exercised - residual), Policy(lattice, gain, holding - baseline)
+        share = jnp.clip(interpolate(gain, inside) / (2e-5 * width), 0.0, 1.0)
+        residual = residual + share * (discount * pays - hedge - residual)
+        return residual, Policy(lattice, gain, holding - baseline)
 
-    last = pick(paths, count - 1)
-    residual = last.discount(dates.interest[-1]) * payoff(
-        kind, last.spot(starts, dates.carry[-1]), strike
-    )
+    end = pick(paths, count - 1)
+    pays = jnp.maximum(kind * (end.spot(starts, dates.carry[-1]) - 1), 0.0)
+    residual = end.discount(dates.interest[-1]) * pays
     if control is not None:
-        residual = residual - control.value(count, starts * jnp.exp(last.log_return), last.variance)
-
-    def back(residual: Array, index: Array) -> tuple[Array, Policy]:
-        return step(residual, (index, pick(dates, index), pick(paths, index)))
-
-    return lax.scan(back, residual, jnp.arange(count - 1), reverse=True)[1]
+        residual = residual - control.value(count, starts * jnp.exp(end.log_return), end.variance)
+    return lax.scan(step, residual, jnp.arange(count - 1), reverse=True)[1]
 
 
-def _spot_axis(
-    contract: Contract, log_spot: Array, forward: Array, reach: Array, in_the_money: bool
-) -> Axis:
+def _spot_axis(kind: Array, logs: Array, centre: Array, reach: Array, in_the_money: bool) -> Axis:
     """An axis over the paths, but for far outliers, and up to the strike if `in_the_money`."""
-    centre, log_strike = jnp.log(forward), jnp.log(contract.strike)
-    low = jnp.maximum(log_spot.min(), jnp.minimum(centre, log_strike) - reach) - 0.005
-    high = jnp.minimum(log_spot.max(), jnp.maximum(centre, log_strike) + reach) + 0.005
+    low = jnp.maximum(logs.min(), jnp.minimum(centre, 0.0) - reach) - _MARGIN
+    high = jnp.minimum(logs.max(), jnp.maximum(centre, 0.0) + reach) + _MARGIN
     if in_the_money:
-        low = jnp.where(contract.kind > 0, jnp.maximum(low, log_strike), low)
-        high = jnp.where(contract.kind > 0, high, jnp.minimum(high, log_strike))
+        low = jnp.where(kind > 0, jnp.maximum(low, 0.0), low)
+        high = jnp.where(kind > 0, high, jnp.minimum(high, 0.0))
     return Axis.logarithmic(
-        jnp.where(contract.kind > 0, low, jnp.minimum(low, high - 0.01)),
-        jnp.where(contract.kind > 0, jnp.maximum(high, low + 0.01), high),
+        jnp.where(kind > 0, low, jnp.minimum(low, high - 2 * _MARGIN)),
+        jnp.where(kind > 0, jnp.maximum(high, low + 2 * _MARGIN), high),
     )
 
 
-def _clipped_axis(logs: Array, least: Array, most: Array) -> Axis:
-    low, high = jnp.clip(logs.min(), least, most), jnp.clip(logs.max(), least, most)
-    return Axis.logarithmic(low - 0.005, high + 0.005, 256)
-
-
-def best_fixed_date(contract: Contract, paths: State, starts: Array) -> Array:
+def best_fixed_date(contract: Contract, paths: State) -> Array:
     """The index of the date on which the payoff is worth most on average."""
-    kind, strike, _, dates, _ = contract
-    spots = paths.spot(starts, dates.carry[:, None])
+    kind, strike, spot, dates, _ = contract
+    spots = paths.spot(spot, dates.carry[:, None])
     worth = (paths.discount(dates.interest[:, None]) * payoff(kind, spots, strike)).mean(axis=-1)
     # Of equals the last is taken, which is the best where no path ends in the money.
     return dates.time.size - 1 - jnp.argmax(jnp.where(dates.observed, worth, -1.0)[::-1])
@@ -204,9 +184,9 @@ def stopping_dates(policy: Policy, contract: Contract, paths: State) -> Array:
     def back(stop: Array, now: tuple[Array, Policy]) -> tuple[Array, None]:
         index, (lattice, gain, _) = now
         state = pick(paths, index)
-        log_spot = state.log_spot(contract.spot, contract.dates.carry[index])
-        pays = contract.kind * (log_spot - log_strike) > 0
-        return jnp.where(pays & (lattice.read(gain, state, log_spot) > 0), index, stop), None
+        moneyness = state.log_spot(contract.spot, contract.dates.carry[index]) - log_strike
+        gains = (contract.kind * moneyness > 0) & (lattice.read(gain, state, moneyness) > 0)
+        return jnp.where(gains, index, stop), None
 
     stop = jnp.full(paths.log_return.shape[-1], last, jnp.int32)
     return lax.scan(back, stop, (jnp.arange(last, dtype=jnp.int32), policy), reverse=True)[0]

@@ -38,7 +38,8 @@ class Axis(NamedTuple):
     @staticmethod
     def logarithmic(low: Array, high: Array, size: int = SPOT_NODES) -> "Axis":
         """From exp(`low`) to exp(`high`)."""
-        return Axis(low, (size - 1) / (high - low), jnp.exp(jnp.linspace(low, high, size)))
+        density = (size - 1) / (high - low)
+        return Axis(low, density, jnp.exp(low + jnp.arange(size) / density))
 
     @staticmethod
     def covering(values: Array, size: int) -> "Axis":
@@ -47,7 +48,8 @@ class Axis(NamedTuple):
         centre, reach = roots.mean(), 3 * roots.std()
         low = jnp.maximum(centre - reach, 0.0)
         high = jnp.maximum(centre + reach, low + 1e-3)
-        return Axis(low, (size - 1) / (high - low), jnp.linspace(low, high, size) ** 2)
+        density = (size - 1) / (high - low)
+        return Axis(low, density, (low + jnp.arange(size) / density) ** 2)
 
     def locate(self, coordinate: Array, value: Array | None = None) -> Position:
         """Where points lie. Shares are linear in `value` if given, or else in the coordinate."""

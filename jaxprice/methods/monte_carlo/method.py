@@ -25,6 +25,7 @@ from jaxprice.methods.monte_carlo.rules import (
     ExerciseRule,
     require_flag,
 )
+from jaxprice.methods.monte_carlo.streams import Stream
 from jaxprice.methods.monte_carlo.tile import Tile
 from jaxprice.methods.monte_carlo.timeline import Timeline, option_timeline
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
@@ -39,7 +40,8 @@ _SCATTER = 0.3
 # Enough jumps per path for the derivative in the jump rate to exist where that rate is 0.
 _LEAST_JUMPS = 0.02
 _PATHS_PER_DUAL_PATH = 200
-_VALUE, _FIT, _START, _DUAL = range(4)
+# The purposes of streams besides the valued paths'. `_START` is added to a fit's own.
+_FIT, _DUAL, _BRANCH, _START = 1, 2, 3, 4
 
 
 class MonteCarlo(AbstractMethod):
@@ -115,14 +117,9 @@ class MonteCarlo(AbstractMethod):
         market = replace(market, spot=tile.spot)
         if option.strike is not None:
             option = replace(option, strike=tile.strike)
-        # The rule ignores the moves in the spot that give gamma, and so adds no noise to it.
-        moneyness = lax.stop_gradient(tile.spot / tile.strike)
+        stream, width = Stream.of(key), spread(model, option.maturity)
         value, found = with_differenced_curvature(
-            self._estimate,
-            (option, market, model),
-            (moneyness, key),
-            spread(model, option.maturity),
-            has_dividends=market.has_dividends,
+            self._policies, self._estimate, (option, market, model), stream, width
         )
         # Puts are bounded, so without the underlying as a control they do not need its tail.
         is_early = isinstance(option, American | Bermudan)
@@ -135,7 +132,7 @@ class MonteCarlo(AbstractMethod):
         if self.upper_bound:
             upper, upper_error = value, found.std_error
             if is_early and dates.time.shape[0] > 1:
-                upper, upper_error = self._dual(*lax.stop_gradient((tile, market)), key)
+                upper, upper_error = self._dual(*lax.stop_gradient((tile, market)), stream)
 
         times, probability = self._by_date(option, dates, found.probability)
         value, error = jnp.where(value < 0, 0.0, value), found.std_error
@@ -174,7 +171,12 @@ class MonteCarlo(AbstractMethod):
         )
         tile = tile._replace(spot=tile.map(lambda c, *_: regions.likely_boundary(c), None, None))
         policies = self._fit(
-            tile, market, key, self.exercise_rule, self.fit_paths or self.paths, 1.0
+            tile,
+            market,
+            Stream.of(key).at(purpose=_FIT),
+            self.exercise_rule,
+            self.fit_paths or self.paths,
+            1.0,
         )
         today = jax.tree.map(lambda x: x.T, self._simulator(tile, market).start(1))
 
@@ -204,61 +206,63 @@ class MonteCarlo(AbstractMethod):
             least_jumps=least_jumps,
         )
 
-    def _fit_paths(self, market: Market, model: AbstractModel) -> int:
-        has_bundles = market.has_stochastic_rate or isinstance(model, AbstractStochasticVolModel)
-        return self.fit_paths or min(self.paths, _FIT_PATHS * (1 + has_bundles))
-
     def _fit(
         self,
         tile: Tile,
         market: Market,
-        key: Array,
+        stream: Stream,
         rule: ExerciseRule,
         paths: int,
         scatter: float,
         *,
-        stream: int = _FIT,
         controlled: bool = False,
     ) -> Any:
         """Each contract's policy, or its one date under `BestFixedDate`."""
-        blocks = Blocks.of(paths, self.antithetic)
-        states = blocks.run(self._simulator(tile, market), jax.random.fold_in(key, stream))
-        shape = states.log_return.shape[-1:]
-        normals = jax.random.normal(jax.random.fold_in(key, _START), shape, jnp.float32)
+        states = Blocks.of(paths, self.antithetic).run(self._simulator(tile, market), stream)
+        (normals,) = stream.at(purpose=_START).normals(1, states.log_return.shape[-1])
 
         def fit(contract: Contract, states: State, _: None) -> Any:
             if isinstance(rule, BestFixedDate):
-                return induction.best_fixed_date(contract, states, contract.spot)
-            starts = contract.spot * jnp.exp(scatter * jnp.minimum(contract.spread, 1.0) * normals)
+                return induction.best_fixed_date(contract, states)
+            starts = jnp.exp(scatter * jnp.minimum(contract.spread, 1.0) * normals)
             return induction.fit_policy(
                 rule, contract, states, starts, controlled=controlled or self.control_variate
             )
 
         return tile.map(fit, states, None)
 
+    def _policies(self, nouns: tuple[Option, Market, AbstractModel], stream: Stream) -> Any:
+        """The policies to value, or `None` if there is no choice of date."""
+        option, market, model = nouns
+        tile, rule = Tile.of(*nouns, self._timeline(option, market)), self.exercise_rule
+        if not isinstance(option, American | Bermudan) or len(tile.dates.time) == 1:
+            return None
+        if self.in_sample:
+            return self._fit(tile, market, stream, rule, self.paths, 0.0)
+        has_bundles = market.has_stochastic_rate or isinstance(model, AbstractStochasticVolModel)
+        paths = self.fit_paths or min(self.paths, _FIT_PATHS * (1 + has_bundles))
+        return self._fit(tile, market, stream.at(purpose=_FIT), rule, paths, _SCATTER)
+
     def _estimate(
-        self, nouns: tuple[Option, Market, AbstractModel], held: tuple[Array, Array]
+        self, nouns: tuple[Option, Market, AbstractModel], policies: Any, stream: Stream
     ) -> tuple[Array, Estimate]:
         """The value of holding on past today."""
-        (option, market, model), (moneyness, key) = nouns, held
-        tile = Tile.of(option, market, model, self._timeline(option, market))
-        count, rule, own = tile.dates.time.shape[0], self.exercise_rule, None
-        is_early = isinstance(option, American | Bermudan) and count > 1
-        if is_early:
-            frozen = lax.stop_gradient((tile._replace(spot=moneyness * tile.strike), market))
-            if self.in_sample:
-                own = self._fit(*frozen, key, rule, self.paths, 0.0, stream=_VALUE)
-            else:
-                own = self._fit(*frozen, key, rule, self._fit_paths(market, model), _SCATTER)
-        elif isinstance(option, Asian) and option.average == "arithmetic":
-            if model.constant_vol is not None:
-                plain = replace(market, dividends=None) if market.has_cash_dividends else market
-                own = geometric_asian(option, plain, model.constant_vol)
+        option, market, model = nouns
+        tile = Tile.of(*nouns, self._timeline(option, market))
+        count, rule, own, vol = (
+            len(tile.dates.time),
+            self.exercise_rule,
+            policies,
+            model.constant_vol,
+        )
+        if isinstance(option, Asian) and option.average == "arithmetic" and vol is not None:
+            plain = replace(market, dividends=None) if market.has_cash_dividends else market
+            own = geometric_asian(option, plain, vol)
 
         def outcomes(contract: Contract, paths: State, own: Any) -> estimates.Outcomes:
             if isinstance(option, Asian):
                 return estimates.averaged(option, contract, paths, own)
-            if not is_early:
+            if policies is None:
                 return estimates.expiring(contract, paths)
             if isinstance(rule, BestFixedDate):
                 stop = jnp.full(paths.log_return.shape[-1], own)
@@ -267,32 +271,36 @@ class MonteCarlo(AbstractMethod):
             return estimates.exercised(contract, paths, stop, controlled=self.control_variate)
 
         simulator = self._simulator(tile, market, _LEAST_JUMPS)
-        blocks, key = Blocks.of(self.paths, self.antithetic), jax.random.fold_in(key, _VALUE)
+        blocks = Blocks.of(self.paths, self.antithetic)
 
         def of_block(block: Array) -> Tally:
             def tally(*arguments: Any) -> Tally:
                 return Tally.of(outcomes(*arguments), count, blocks, block, self.control_variate)
 
-            return tile.map(tally, simulator.run(jax.random.fold_in(key, block), blocks.size), own)
+            return tile.map(tally, simulator.run(stream.at(block=block), blocks.size), own)
 
         totals = jax.tree.map(lambda x: x.sum(axis=0), map_over_devices(of_block, blocks.count))
         found = jax.vmap(jax.vmap(lambda x: estimates.estimate(x, blocks.samples)))(totals)
         return found.value, lax.stop_gradient(found)
 
-    def _dual(self, tile: Tile, market: Market, key: Array) -> tuple[Array, Array]:
+    def _dual(self, tile: Tile, market: Market, stream: Stream) -> tuple[Array, Array]:
         """The upper bound on the value of holding on past today, and its standard error."""
         rule, paths = (
             ConstrainedSpline(in_the_money=False),
             self.fit_paths or min(self.paths, 4 * _FIT_PATHS),
         )
-        policies = self._fit(tile, market, key, rule, paths, _SCATTER, controlled=True)
-        simulator, key = self._simulator(tile, market), jax.random.fold_in(key, _DUAL)
+        policies = self._fit(
+            tile, market, stream.at(purpose=_FIT), rule, paths, _SCATTER, controlled=True
+        )
+        simulator = self._simulator(tile, market)
         count = max(math.ceil(self.paths / _PATHS_PER_DUAL_PATH / dual.OUTER_PER_BLOCK), 8)
 
         def of_block(block: Array) -> Array:
             return tile.map(
                 lambda contract, paths, policy: dual.best_in_hindsight(policy, contract, *paths),
-                dual.branching_paths(simulator, jax.random.fold_in(key, block)),
+                dual.branching_paths(
+                    simulator, *(stream.at(block=block, purpose=p) for p in (_DUAL, _BRANCH))
+                ),
                 policies,
             )
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprice.market import CIR, Market
+from jaxprice.methods.monte_carlo.streams import Stream
 from jaxprice.methods.monte_carlo.timeline import Timeline
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
 from jaxprice.numerics.square_root import square_root_step, steps_per_year
@@ -130,26 +131,22 @@ class Simulator(eqx.Module):
             weight=None if step.weight is None else zeros + 1,
         )
 
-    def run(self, key: Array, paths: int) -> State:
+    def run(self, stream: Stream, paths: int) -> State:
         """The state on every date, with fields of shape (dates, B, paths)."""
 
-        def visit(state: State, step: tuple[Timeline, Array]) -> tuple[State, State]:
-            state = self.advance(state, *step)
+        def visit(state: State, index: Array) -> tuple[State, State]:
+            state = self.advance(state, index, stream)
             return state, state
 
-        return lax.scan(visit, self.start(paths), (self.dates, self.keys(key)))[1]
+        return lax.scan(visit, self.start(paths), jnp.arange(len(self.dates.time)))[1]
 
-    def keys(self, key: Array) -> Array:
-        """A key for each date."""
-        count = self.dates.time.shape[0]
-        return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
-
-    def advance(self, state: State, date: Timeline, key: Array) -> State:
-        """Move from the date before to `date`."""
+    def advance(self, state: State, index: Array, stream: Stream) -> State:
+        """Move to the date with this index from the one before."""
+        date, stream = pick(self.dates, index), stream.at(date=index)
         if self.longest is None:
-            state = self._step(state, date.span, key)
+            state = self._step(state, date.span, stream)
         else:
-            state = self._substeps(state, date.span, self.longest, key)
+            state = self._substeps(state, date.span, self.longest, stream)
         if state.excess is not None and self.rate is not None:
             before = self.rate.integral(date.time - date.span)
             state = state._replace(excess=state.excess - (date.interest - before))
@@ -159,19 +156,20 @@ class Simulator(eqx.Module):
             state = state._replace(paid=state.paid + date.cash * shrinkage)
         return state
 
-    def _substeps(self, state: State, span: Array, longest: Array, key: Array) -> State:
+    def _substeps(self, state: State, span: Array, longest: Array, stream: Stream) -> State:
         """Full steps and then the remainder, so that paths are continuous in the parameters."""
         needed = lax.stop_gradient(span) / longest
 
         def substep(index: Array, state: State) -> State:
             share = jnp.clip(needed - index, 0.0, 1.0) / jnp.where(needed > 0, needed, 1.0)
-            return self._step(state, span * share, jax.random.fold_in(key, index))
+            return self._step(state, span * share, stream.at(substep=index))
 
         return lax.fori_loop(0, jnp.ceil(needed.max()).astype(jnp.int32), substep, state)
 
-    def _step(self, state: State, span: Array, key: Array) -> State:
+    def _step(self, state: State, span: Array, stream: Stream) -> State:
         rate, count = self.rate, self.model.normals_per_step
-        normals = self.normals(key, count + (rate is not None), state.log_return.shape[-1])
+        paths = state.log_return.shape[-1]
+        normals = stream.normals(count + (rate is not None), paths, antithetic=self.antithetic)
         step = self.model.simulate_step(span, state.variance, normals[:count], self.least_jump_rate)
         state = state._replace(
             log_return=state.log_return + step.log_return,
@@ -187,17 +185,9 @@ class Simulator(eqx.Module):
         moved = square_root_step(state.rate, rate.kappa, rate.theta, rate.xi, span, normal)
         return state._replace(rate=moved.end, excess=state.excess + moved.integral)
 
-    def normals(self, key: Array, count: int, paths: int) -> Array:
-        """Standard normal variates of shape (count, paths)."""
-        # Single precision is three times as fast, and gives both precisions the same paths.
-        if not self.antithetic:
-            return jax.random.normal(key, (count, paths), jnp.float32).astype(float)
-        half = jax.random.normal(key, (count, 1, paths // 2), jnp.float32).astype(float)
-        return (half * jnp.array([[1.0], [-1.0]])).reshape(count, paths)
-
 
 class Blocks(NamedTuple):
-    """A number of paths as equal blocks, each with a key of its own. A sample is a path or a pair.
+    """A number of paths as equal blocks, each with a stream of its own. A sample is a path or a pair.
 
     Attributes:
         count: The number of blocks.
@@ -219,15 +209,18 @@ class Blocks(NamedTuple):
         width = math.ceil(samples / count)
         return Blocks(count, samples, width, width * per_sample)
 
-    def run(self, simulator: Simulator, key: Array) -> State:
+    def run(self, simulator: Simulator, stream: Stream) -> State:
         """Every block's paths side by side, with fields of shape (dates, B, paths)."""
         states = lax.map(
-            lambda block: simulator.run(jax.random.fold_in(key, block), self.size),
-            jnp.arange(self.count, dtype=jnp.uint32),
+            lambda block: simulator.run(stream.at(block=block), self.size),
+            jnp.arange(self.count),
         )
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2).reshape(*x.shape[1:3], -1), states)
 
 
 def pick(tree: Any, index: Array | int, axis: int = 0) -> Any:
     """Every array of `tree` at one index along `axis`."""
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, axis, keepdims=False), tree)
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False),
+        tree,
+    )

@@ -34,7 +34,7 @@ def exercise_region(
         table = jnp.concatenate([policy.gain, policy.gain[..., -1:]], axis=-1)
         gain = interpolate(table, [*policy.lattice.bundle(today), every])
         # Below rounding, a gain is only a tie with holding on.
-        pays = gain > 100 * jnp.finfo(gain.dtype).eps * jnp.maximum(spots, strike)
+        pays = gain > 100 * jnp.finfo(gain.dtype).eps * jnp.maximum(spots, 1.0)
         first, last = jnp.argmax(pays), spots.size - 1 - jnp.argmax(pays[::-1])
 
         def crossing(inside: Array, outside: Array) -> Array:
@@ -51,10 +51,10 @@ def exercise_region(
         return jnp.where(pays.any(), lower, jnp.nan), jnp.where(pays.any(), upper, jnp.nan)
 
     lower, upper = jax.vmap(ends)(policy)
-    lower = jnp.append(lower, jnp.where(kind > 0, strike, 0.0))
-    upper = jnp.append(upper, jnp.where(kind > 0, jnp.inf, strike))
+    lower = jnp.append(lower, jnp.where(kind > 0, 1.0, 0.0))
+    upper = jnp.append(upper, jnp.where(kind > 0, jnp.inf, 1.0))
     index = _date_for(dates, times, is_american)
-    return lower[index], upper[index]
+    return strike * lower[index], strike * upper[index]
 
 
 def _date_for(dates: Timeline, times: Array, is_american: bool) -> Array:

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxprice.errors import InputError
 from jaxprice.methods.base import require_count
 from jaxprice.methods.monte_carlo.lattice import SPOT_NODES
-from jaxprice.numerics.splines import Shape, basis, fit_spline
+from jaxprice.numerics.splines import Shape, basis, fit_spline, polyline
 
 _MOST_DEGREE = 12
 
@@ -135,13 +135,13 @@ class ConstrainedSpline(AbstractRegression):
         return jnp.dot(basis(spots, knots, self.degree), coefficients, precision="highest")
 
     def _knots(self, seen: Observations) -> Array:
-        spots = seen.spots
+        spots, evenly = seen.spots, jnp.arange(self.knots) / (self.knots - 1)
         if self.even_knots:
-            return jnp.linspace(spots[0], spots[-1], self.knots)
+            return spots[0] + (spots[-1] - spots[0]) * evenly
         # The square root and the even share leave the tails some knots.
         density = jnp.sqrt(seen.counts[1:] + seen.counts[:-1])
         mass = jnp.pad(jnp.cumsum(density + density.mean() / 4), (1, 0))
-        return jnp.interp(jnp.linspace(0.0, mass[-1], self.knots), mass, spots)
+        return polyline(mass[-1] * evenly, mass, spots)
 
 
 class BestFixedDate(eqx.Module):
