@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprice.cli.padding import padded
 from jaxprice.contracts import Asian, Option
 from jaxprice.dispatch import check_arguments, choose_method
 from jaxprice.errors import InputError
 from jaxprice.fields import batch_shape, leaves
 from jaxprice.implied import implied_vol
 from jaxprice.market import Market
+from jaxprice.market.padding import padded
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import AbstractModel
 from jaxprice.numerics.blocks import in_blocks, rows_of
@@ -113,8 +113,7 @@ class Book:
         """
         inputs = (self.quotes.option, self.market, model)
         slots, shared = self._slots(*inputs)
-        is_slow = shared or model.constant_vol is None or self.chosen.needs_key
-        size = _SLOW_BLOCK if is_slow else _QUICK_BLOCK
+        size = _SLOW_BLOCK if shared or self.slow_solves(model) else _QUICK_BLOCK
         slots = slots[wanted[slots].any(axis=1)]
         dtype = self.quotes.mid.dtype
         block = [
@@ -129,6 +128,11 @@ class Book:
             arguments = jax.tree.unflatten(jax.tree.structure(inputs), block)
             prices[slots] = in_blocks(pricer, *arguments, size=size)
         return prices
+
+    def slow_solves(self, model: AbstractModel) -> int:
+        """How many solves it takes to price the book, not counting those of Black-Scholes."""
+        is_slow = model.constant_vol is None or self.chosen.needs_key
+        return len(self._slots(self.quotes.option, self.market, model)[0]) if is_slow else 0
 
     def vols(self, prices: np.ndarray, model: AbstractModel | None) -> np.ndarray:
         """The implied volatilities of `model`'s prices, and NaN where there is none."""

@@ -3,9 +3,12 @@
 import numpy as np
 from scipy.linalg import null_space
 
+from jaxprice.calibration.book import Book
 from jaxprice.calibration.objective import Objective
+from jaxprice.calibration.scoring import Score
 from jaxprice.calibration.sketches import strikes_between, time_values
 from jaxprice.calibration.space import Space
+from jaxprice.status import Status
 
 # Prices are not known better than this share of the spot, however well they are fitted.
 _LEAST_NOISE = 1e-5
@@ -74,7 +77,7 @@ def parameter_warnings(space: Space, x: np.ndarray, errors: np.ndarray) -> list[
 
 
 def calendar_warnings(objective: Objective, x: np.ndarray, problem: np.ndarray) -> list[str]:
-    """A sentence on the neighbouring expiries whose later one is cheaper at some quoted moneyness."""
+    """A sentence on the expiries that are cheaper than the one before at a quoted moneyness."""
     if problem.size < 2 or not objective.book.has_vols:
         return []
     book, space, members = objective.book, objective.space, objective.members[problem]
@@ -96,3 +99,22 @@ def calendar_warnings(objective: Objective, x: np.ndarray, problem: np.ndarray) 
         f"neighbouring expiries: up to {excess[worst]:.2%} of the forward, between "
         f"{times[worst]:.3g} and {times[worst + 1]:.3g} years."
     ]
+
+
+def misfit_warnings(book: Book, train: Score) -> list[str]:
+    """Sentences on a fit that converged, but far from the quotes."""
+    warnings = []
+    if below := np.sum(book.vol_status == Status.BELOW_BOUND):
+        warnings.append(
+            f"{below} of the quotes lie below any model's price in this market. If they are many, "
+            "check the spot, the rate and the dividends."
+        )
+    assert train.vol is not None
+    assert train.quoted_vol is not None
+    errors = np.abs(train.vol / train.quoted_vol - 1)
+    if (errors := errors[np.isfinite(errors)]).size and np.median(errors) > 0.1:
+        warnings.append(
+            f"The model fits poorly: half of its volatilities are off by {np.median(errors):.0%} "
+            "of the quoted ones or more."
+        )
+    return warnings

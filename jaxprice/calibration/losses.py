@@ -9,7 +9,7 @@ LOSSES = ("price", "absolute", "vol", "spread", "outside")
 
 # Errors are in shares of the spot, or in volatility. The absolute error is rounded off below this.
 _ROUNDING = 2e-5
-# Inside the spread a slight pull to the mid picks one fit among the many that are as good. A squared
+# Inside the spread a slight pull to the mid picks one of the many fits that are as good. A squared
 # distance always leaves a quote just beyond the band, so the band stops short of the bid and ask.
 _PULL_TO_MID = 1e-3
 _BAND = 0.9

@@ -1,4 +1,4 @@
-"""The loss as the searches see it: a cheap sketch, corrected to meet the true prices at one point."""
+"""The loss as a search sees it: a cheap sketch, made to meet the true prices at one point."""
 
 import numpy as np
 

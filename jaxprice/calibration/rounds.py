@@ -43,7 +43,7 @@ class Plan:
 
 
 def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-    """The best point and the `Outcome` of each problem, from starts of shape (start, problem, :)."""
+    """Each problem's best point and `Outcome`, from starts of shape (start, problem, :)."""
     plain, count = objective.loss, starts.shape[1]
     outcome, everyone = np.full(count, Outcome.OPEN), np.arange(count)
     plan.progress(0.0, "searching")
@@ -118,7 +118,7 @@ def _search(
     )
     points = region.nearest(np.where(space.ends_at_zero, np.maximum(points, 0.01), points))
     # The searches go further than the rounds, so that what they leave undone is not a gain.
-    tolerance = plan.tolerance._replace(share=plan.tolerance.share / 10)
+    tolerance = plan.tolerance._replace(share=plan.tolerance.share / 20)
     task = Task(objective, points, problem, region, space.ends_at_zero)
     found = plan.search(task, tolerance, plan.max_steps)
     best = best_of(found.cost, problem)
