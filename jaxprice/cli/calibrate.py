@@ -24,7 +24,7 @@ from jaxprice.cli.selection import read_test, selected
 from jaxprice.data import TABLE_SUFFIXES, check_output, read_chain, write_text
 from jaxprice.errors import InputError
 from jaxprice.models import PerExpiry
-from jaxprice.status import Status
+from jaxprice.report.smiles import by_name, warnings_of
 
 _FIGURES = ("count", "in_spread", "rmse_price", "rmse_vol")
 
@@ -65,7 +65,7 @@ def run(
             )
             fits.append(fit.labelled(underlying=chain.underlying, date=chain.date))
             tests.append(fit.score(test.quotes, key=key) if test is not None and fit.ok else None)
-        say(*(f"Warning: {name}: {text.removeprefix('Warning: ')}" for text in fit.warnings))
+    say(*(f"Warning: {names}: {text}" for names, text in warnings_of(by_name(fits))))
 
     if results.report is not None:
         from jaxprice.report import html_report
@@ -133,7 +133,7 @@ def _entry(fit: Fit, test: Score | None) -> dict[str, Any]:
 
 
 def _status(fit: Fit) -> str:
-    return Status(int(fit.status)).name.lower()
+    return fit.status.name.lower()
 
 
 def _scores(fit: Fit, test: Score | None, tested: bool) -> dict[str, Any]:

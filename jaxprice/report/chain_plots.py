@@ -7,7 +7,7 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from jaxprice.data import Chain
 from jaxprice.errors import InputError
@@ -122,7 +122,7 @@ def draw_smiles(smiles: Smiles) -> Figure:
         axes.axvline(rows["forward"].iloc[0], color=style.MUTED, lw=0.8, ls=":", label="forward")
         _frame(axes, rows["iv"].to_numpy(), curves)
         axes.xaxis.set_major_locator(MaxNLocator(4))
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_formatter(style.percent())
         style.title(axes, rows["expiry"].iloc[0])
     style.label(figure, "strike", "implied volatility")
@@ -139,7 +139,7 @@ def draw_residuals(smiles: Smiles) -> Figure:
     sizes = np.abs(np.concatenate([[0.01], *gaps.values()]))
     limit = min(1.1 * np.nanmax(sizes), 2 * np.nanquantile(sizes, 0.95))
     count = len(gaps)
-    size = (7.5, 4.0) if count == 1 else (6.0, 3.4) if count in (2, 4) else (4.0, 2.9)
+    size = (11.0, 3.6) if count == 1 else (6.0, 3.4) if count in (2, 4) else (4.0, 2.9)
     figure, cells = style.panels(count, columns=2 if count == 4 else 3, size=size, sharey=True)
     years = rows["maturity"].to_numpy()
     shades = {"cmap": "viridis", "norm": LogNorm(years.min() * 0.99, years.max() * 1.01)}
@@ -154,7 +154,7 @@ def draw_residuals(smiles: Smiles) -> Figure:
     bar = figure.colorbar(cells[0].collections[0], ax=cells, aspect=30, pad=0.015)
     bar.set_ticks(np.unique(np.quantile(years, np.linspace(0, 1, 5), method="nearest")).tolist())
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:.2g}"))
-    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    bar.minorticks_off()
     bar.ax.set_ylabel("years to expiry", color=style.INK)
     return figure
 
@@ -184,7 +184,7 @@ def draw_surface(smiles: Smiles) -> Figure:
         extent = (grid[0], grid[-1], -0.5, len(expiries) - 0.5)
         axes.imshow(
             values,
-            "magma",
+            "Spectral_r",
             extent=extent,
             origin="lower",
             aspect="auto",
@@ -198,7 +198,7 @@ def draw_surface(smiles: Smiles) -> Figure:
     cells[0].set_yticks(ticks, [expiries[index]["expiry"].iloc[0] for index in ticks])
     style.label(figure, _MONEYNESS, "expiry")
     bar = figure.colorbar(
-        cells[0].images[0], ax=cells, aspect=30, pad=0.015, extend="max", format=style.percent()
+        cells[0].images[0], ax=cells, aspect=30, pad=0.015, extend="both", format=style.percent()
     )
     bar.ax.set_ylabel("implied volatility", color=style.INK)
     return figure
@@ -212,11 +212,13 @@ def _carry(market: Market, times: Array) -> tuple[Array, Array, Array]:
 
 
 def _frame(axes: Axes, mids: np.ndarray, curves: list[np.ndarray]) -> None:
-    """Show every mid and the middle of each curve, however far a wing or a band strays."""
-    middles = [np.nanmedian(curve) for curve in curves if np.isfinite(curve).any()]
-    low, high = min(mids.min(), *middles, np.inf), max(mids.max(), *middles, 0.0)
-    margin = max(0.15 * (high - low), 0.01)
-    axes.set_ylim(max(low - margin, 0.0), high + margin)
+    """Show every mid, and each curve but for a wing that strays far."""
+    known = [curve[np.isfinite(curve)] for curve in curves if np.isfinite(curve).any()]
+    core = np.append(mids, [np.median(curve) for curve in known])
+    reach = max(0.5 * np.ptp(core), 0.02)
+    shown = np.clip(np.concatenate([core, *known]), core.min() - reach, core.max() + reach)
+    margin = max(0.08 * np.ptp(shown), 0.01)
+    axes.set_ylim(max(shown.min() - margin, 0.0), shown.max() + margin)
 
 
 def _parity_forwards(table: pd.DataFrame) -> pd.Series:

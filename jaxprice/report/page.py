@@ -13,26 +13,17 @@ from matplotlib.figure import Figure
 from jaxprice import __version__
 from jaxprice.calibration import Fit
 from jaxprice.data import Chain
+from jaxprice.data.chains.screening import REASONS
 from jaxprice.errors import InputError
 from jaxprice.models import PerExpiry
 from jaxprice.report import chain_plots, style
-from jaxprice.report.smiles import Fits, Smiles, by_name
+from jaxprice.report.smiles import Fits, Smiles, by_name, warnings_of
 
 _MOST_LISTED = 300
-_REASONS = {
-    "no_bid": "Nobody bids, so there is no mid.",
-    "no_ask": "Nobody offers, so there is no mid.",
-    "no_quote": "There is no price.",
-    "crossed": "The bid is above the ask.",
-    "expired": "The option has expired.",
-    "duplicate": "The contract is on another row too.",
-    "adjusted": "An adjusted contract, which delivers something other than the shares.",
-    "mini": "A mini contract.",
-    "other_exercise": "Its style of exercise differs from the chain's.",
-    "symbol_mismatch": "Its symbol contradicts its columns.",
-    "in_the_money": "Only quotes out of the money were asked for.",
-    "near_expiry": "It expires sooner than was asked for.",
-    "far_from_the_money": "Its strike is further out than was asked for.",
+_REASONS = REASONS | {
+    "in_the_money": "only quotes out of the money were asked for",
+    "near_expiry": "a nearer expiry than was asked for",
+    "far_from_the_money": "a further strike than was asked for",
 }
 
 
@@ -73,6 +64,7 @@ def html_report(
         parameters={name: _parameters(named[name]) for name in sound},
         scores={side: found.scores for side, found in smiles.items()},
         warnings=warnings,
+        fit_warnings=warnings_of(named),
         assumptions=[note for note in notes if not note.startswith("Warning: ")],
         smiles={side: chain_plots.draw_smiles(found) for side, found in smiles.items()},
         residuals={
@@ -113,9 +105,7 @@ def _left_out(chain: Chain) -> list[dict[str, Any]]:
     return [
         {
             "status": status,
-            "meaning": _REASONS.get(
-                str(status), "The row has a value that cannot be read or used."
-            ),
+            "meaning": _REASONS.get(str(status), ""),
             "count": len(rows),
             "rows": rows.head(_MOST_LISTED).to_dict("records"),
         }

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 
 INK, MUTED, GRID, BAND = "#1f2933", "#66727f", "#e6e9ed", "#c5d0db"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
@@ -87,9 +87,9 @@ def legend(figure: Figure, cells: Sequence[Axes]) -> None:
             text.set_parse_math(False)
 
 
-def percent() -> PercentFormatter:
+def percent() -> FuncFormatter:
     """Ticks that show 0.2 as 20%."""
-    return PercentFormatter(1.0)
+    return FuncFormatter(lambda value, _: f"{round(100 * value, 8):zg}%".replace("-", "−"))
 
 
 def image_of(figure: Figure, kind: str, dpi: int = 150) -> bytes:

@@ -1,1 +1,0 @@
-from jaxprice.market.padding import padded as padded
