@@ -1,55 +1,123 @@
-"""What early exercise earns: a put's holder gains the rate and gives up the yield."""
+"""What waiting costs: by exercising, a put's holder earns the rate and gives up the yield."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprice.contracts import American, Vanilla
-from jaxprice.market import Curve, Market
+from jaxprice.contracts import Vanilla
+from jaxprice.market import CIR, Curve, Market
 
 
-def earned_and_lost(kind: Array, market: Market, time: Array) -> tuple[Array, Array]:
-    """The forward rates that exercise earns and gives up, in the moment up to `time`."""
-    rate, dividend_yield = (
-        jax.jvp(integral, (time,), (jnp.ones_like(time),))[1]
-        for integral in (market.rate_integral, market.yield_integral)
-    )
-    return jnp.where(kind > 0, dividend_yield, rate), jnp.where(kind > 0, rate, dividend_yield)
+class Worth(NamedTuple):
+    """What the forward without dividends and the strike, paid at some time, are worth now."""
+
+    spot: Array
+    strike: Array
+
+    def payoff(self, kind: Array, ratios: Array | float) -> Array:
+        """The gain from exercise at these ratios to the forward, negative out of the money."""
+        return kind * self.spot * ratios - kind * self.strike
+
+
+class Accrual(NamedTuple):
+    """A rate summed from a start, in a form that is cheap to ask at every time step.
+
+    Attributes:
+        start: When the sum begins.
+        first: The forward rate before any point of a curve.
+        times: The points, of shape (n, B); those that have passed are at the start.
+        jumps: How much the forward rate rises at each.
+        count: How many of the points lie before the tile's last expiry.
+    """
+
+    start: Array
+    first: Array
+    times: Array
+    jumps: Array
+    count: Array
+
+    @staticmethod
+    def of(rate: Array | Curve, start: Array, end: Array) -> "Accrual":
+        if not isinstance(rate, Curve):
+            return Accrual(start, rate, start[None][:0], start[None][:0], jnp.zeros((), jnp.int32))
+        times, rates = rate.times.T, rate.zero_rates.T
+        between = jnp.diff(rates * times, axis=0) / jnp.diff(times, axis=0)
+        jumps = jnp.diff(jnp.concatenate([rates[:1], between, rates[-1:]]), axis=0)
+        count = (times < end).sum(0).max()
+        return Accrual(start, rates[0], jnp.where(times > start, times, start), jumps, count)
+
+    def until(self, time: Array) -> Array:
+        def add(point: Array, total: Array) -> Array:
+            beyond = time - self.times[point]
+            return total + jnp.where(time > self.times[point], self.jumps[point] * beyond, 0.0)
+
+        flat = self.first * (time - self.start)
+        return lax.fori_loop(0, self.count, add, flat) if len(self.times) else flat
+
+    def forward(self, time: Array) -> Array:
+        """The forward rate in the moment up to `time`."""
+        return jax.jvp(self.until, (time,), (jnp.ones_like(time),))[1]
+
+
+class Carry(NamedTuple):
+    """The spot and the strike at some start, and the rates that accrue from then to expiry."""
+
+    now: Worth
+    rate: Accrual
+    dividend_yield: Accrual
+
+    @staticmethod
+    def of(option: Vanilla, market: Market, start: Array) -> "Carry":
+        assert not isinstance(market.rate, CIR)
+        accruals = (
+            Accrual.of(rate, start, just_after(option.maturity))
+            for rate in (market.rate, market.dividend_yield)
+        )
+        return Carry(Worth(market.spot, option.strike), *accruals)
+
+    def worth(self, time: Array) -> Worth:
+        return Worth(
+            self.now.spot * jnp.exp(-self.dividend_yield.until(time)),
+            self.now.strike * jnp.exp(-self.rate.until(time)),
+        )
+
+    def log_growth(self, time: Array) -> Array:
+        return self.rate.until(time) - self.dividend_yield.until(time)
+
+    @property
+    def points(self) -> Array:
+        """The points of both curves, of shape (n, B)."""
+        return jnp.concatenate([self.rate.times, self.dividend_yield.times])
+
+    def earned_and_lost(self, kind: Array, time: Array) -> tuple[Array, Array]:
+        """The forward rates that exercise earns and gives up, in the moment up to `time`."""
+        rate, paid_out = self.rate.forward(time), self.dividend_yield.forward(time)
+        return jnp.where(kind > 0, paid_out, rate), jnp.where(kind > 0, rate, paid_out)
+
+    def turns(self, kind: Array, end: Array) -> Array:
+        """The points before `end` at which exercise may begin to pay, and -1 for the others.
+
+        The best moment to exercise can be exactly such a point.
+        """
+        fixed = lax.stop_gradient(self)
+        sides = jnp.stack([fixed.points, just_after(fixed.points)])
+        earned, lost = fixed.earned_and_lost(kind, sides)
+        # What exercise earns deepest in the money, and at the money.
+        deep, level = earned, earned - lost
+        begins = (jnp.minimum(deep[0], level[0]) < 0) & (jnp.maximum(deep[1], level[1]) > 0)
+        rises = jnp.maximum(deep[1] - deep[0], level[1] - level[0]) > 1e-6
+        return jnp.where(begins & rises & (self.points < end), self.points, -1.0)
+
+    def steepest_drift(self, end: Array) -> Array:
+        """The widest gap between the forward rate and the forward yield up to `end`."""
+        start = self.rate.start
+        times = jnp.concatenate([start[None], jnp.where(self.points < end, self.points, start)])
+        earned, lost = self.earned_and_lost(jnp.ones_like(end), just_after(times))
+        return jnp.abs(earned - lost).max(0)
 
 
 def just_after(time: Array) -> Array:
     """A time that lies beyond any point of a curve at `time`."""
     return time + 16 * jnp.finfo(time.dtype).eps * (1 + time)
-
-
-def carry_turns(option: Vanilla, market: Market) -> Array:
-    """The points of the curves at which exercise may begin to pay, and -1 for the other points.
-
-    The best moment to exercise can be exactly such a point. The shape is (n, B).
-    """
-    curves = _curve_times(market)
-    if not curves or not isinstance(option, American):
-        return option.maturity[None][:0]
-    times = jnp.concatenate(curves)
-    fixed_market, fixed = lax.stop_gradient((market, times))
-
-    def net(time: Array) -> Array:
-        """What exercise earns deepest in the money, and at the money."""
-        earned, lost = earned_and_lost(option.kind, fixed_market, time)
-        return jnp.stack([earned, earned - lost])
-
-    before, after = net(fixed), net(just_after(fixed))
-    turns = (before.min(0) < 0) & (after.max(0) > 0) & ((after - before).max(0) > 1e-6)
-    return jnp.where(turns, times, -1.0)
-
-
-def steepest_drift(market: Market, start: Array, end: Array) -> Array:
-    """The widest gap between the forward rate and the forward yield from `start` to `end`."""
-    times = jnp.concatenate([start[None], *_curve_times(market)])
-    times = just_after(jnp.where((times > start) & (times < end), times, start))
-    rate, dividend_yield = earned_and_lost(-jnp.ones_like(start), market, times)
-    return jnp.abs(rate - dividend_yield).max(0)
-
-
-def _curve_times(market: Market) -> list[Array]:
-    return [x.times.T for x in (market.rate, market.dividend_yield) if isinstance(x, Curve)]

@@ -62,25 +62,6 @@ class Layer(NamedTuple):
         return jnp.where((position < 0) | (position > last), outside, inside)
 
 
-class Worth(NamedTuple):
-    """What the forward without dividends, and the strike, paid at some time are worth at the start."""
-
-    spot: Array
-    strike: Array
-
-    @staticmethod
-    def between(start: Array, time: Array, strike: Array, market: Market) -> "Worth":
-        """`market.spot` is the spot at `start`."""
-        return Worth(
-            market.spot * jnp.exp(market.yield_integral(start) - market.yield_integral(time)),
-            strike * jnp.exp(market.rate_integral(start) - market.rate_integral(time)),
-        )
-
-    def payoff(self, kind: Array, ratios: Array | float) -> Array:
-        """The gain from exercise at these ratios to the forward, negative out of the money."""
-        return kind * self.spot * ratios - kind * self.strike
-
-
 def least_deviation(like: Array) -> float:
     """The standard deviation that sizes a layer at no volatility: any less leaves only rounding."""
     return float(jnp.finfo(like.dtype).eps) ** (1 / 3) / 4

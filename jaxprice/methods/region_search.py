@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxprice.contracts import American, Vanilla, payoff
 from jaxprice.fields import replace
 from jaxprice.market import Market
-from jaxprice.methods.carry import earned_and_lost, just_after
+from jaxprice.methods.carry import Carry, just_after
 from jaxprice.methods.layers import Layer
 from jaxprice.status import Status
 
@@ -65,9 +65,9 @@ def _find_end(
     drops = (cash > 0) | (kept < 1)
     # Where exercise is possible at every moment, the value meets the payoff at a tangent.
     tangent = isinstance(option, American) & ~drops
-    shallowest, deepest = _where_carry_pays(
-        kind, market, jnp.where(expires, time, just_after(time))
-    )
+    carry = Carry.of(option, market, jnp.zeros_like(time))
+    rates = carry.earned_and_lost(kind, jnp.where(expires, time, just_after(time)))
+    shallowest, deepest = _where_carry_pays(*rates)
     shallowest, deepest = jnp.where(tangent, shallowest, 0.0), jnp.where(tangent, deepest, _DEEPEST)
     possible = (shallowest < deepest) & ~(drops & (kind < 0))
     start = jnp.where(expires, 0.0, just_after(time))
@@ -128,9 +128,8 @@ def _drop_at(time: Array, option: Vanilla, market: Market) -> tuple[Array, Array
     return cash.sum(-1), (1 - fractions).prod(-1)
 
 
-def _where_carry_pays(kind: Array, market: Market, time: Array) -> tuple[Array, Array]:
+def _where_carry_pays(earned: Array, lost: Array) -> tuple[Array, Array]:
     """The depths between which exercise earns more than it gives up; the region lies inside."""
-    earned, lost = earned_and_lost(kind, market, time)
     even = jnp.minimum(jnp.log(lost / earned), _DEEPEST)
     shallowest = jnp.where((earned > 0) & (lost > earned), even, 0.0)
     deepest = jnp.where(lost < earned, jnp.where(earned < 0, even, _DEEPEST), 0.0)

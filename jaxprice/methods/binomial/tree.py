@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
-from jaxprice.methods.carry import steepest_drift
+from jaxprice.methods.carry import Carry
 from jaxprice.methods.events import Events, events_after
-from jaxprice.methods.layers import Layer, Worth, before_dividend, exercised, least_deviation
+from jaxprice.methods.layers import Layer, before_dividend, exercised, least_deviation
 from jaxprice.numerics.kernels import as_one_kernel
 
 # Nodes beyond this many standard deviations weigh less than rounding.
@@ -67,7 +67,7 @@ def roll_back(
     life = option.maturity - start
     deviation = jnp.maximum(vol * jnp.sqrt(life), least_deviation(vol))
     jump = deviation * lax.rsqrt(steps.astype(vol.dtype))
-    tree = _Tree(option, market, start, life / steps, jump)
+    tree = _Tree(option, market, Carry.of(option, market, start), start, life / steps, jump)
     stages, spread = tree.plan(smooth)
     count = stages.event.counts.sum(0).max()
 
@@ -79,7 +79,7 @@ def roll_back(
     zero = jnp.zeros_like(vol)
     blank = Layer(jnp.zeros((2 * half + 1, *vol.shape)), zero, 2 * jump, zero)
     layer, _ = lax.fori_loop(0, count, cross, (blank, zero))
-    drift = steepest_drift(market, start, option.maturity) * life
+    drift = tree.carry.steepest_drift(option.maturity) * life
     needed = lax.stop_gradient((jnp.maximum(drift, spread) / deviation) ** 2)
     return layer, jnp.clip(jnp.ceil(needed), 1, _MOST_STEPS).astype(jnp.int32)
 
@@ -87,16 +87,10 @@ def roll_back(
 class _Tree(NamedTuple):
     option: Vanilla
     market: Market
+    carry: Carry
     start: Array
     step: Array
     jump: Array
-
-    def worth(self, time: Array) -> Worth:
-        return Worth.between(self.start, time, self.option.strike, self.market)
-
-    def log_growth(self, time: Array) -> Array:
-        rate, dividend_yield = self.market.rate_integral, self.market.yield_integral
-        return rate(time) - dividend_yield(time) - (rate(self.start) - dividend_yield(self.start))
 
     def plan(self, smooth: bool) -> tuple[_Stage, Array]:
         """The stages, and the half width in the logarithm that cash dividends call for."""
@@ -108,12 +102,14 @@ class _Tree(NamedTuple):
             events = events._replace(time=events.time + shift)
         starts = jnp.concatenate([self.start[None], events.time[:-1]])
         steps = jnp.floor((events.time - starts) / self.step + (0.01 if smooth else 0.5))
-        short_growth = self.log_growth(events.time) - self.log_growth(starts + steps * self.step)
+        short_growth = self.carry.log_growth(events.time) - self.carry.log_growth(
+            starts + steps * self.step
+        )
         log_kept = jnp.log1p(-events.fraction)
         offset, aim = (jnp.cumsum(x, axis=0) - x for x in (short_growth + log_kept, log_kept))
         spread = jnp.zeros_like(aim)
         if self.market.has_cash_dividends:
-            cash = events.cash / (self.market.spot * jnp.exp(self.log_growth(events.time)))
+            cash = events.cash / (self.market.spot * jnp.exp(self.carry.log_growth(events.time)))
             paid = jnp.cumsum(cash, axis=0) - cash
             reach = _DEVIATIONS_AFTER_CASH * self.jump * jnp.sqrt((starts - self.start) / self.step)
             low, high = (
@@ -126,18 +122,22 @@ class _Tree(NamedTuple):
 
     def target(self, stage: _Stage, time: Array) -> Array:
         """The position that the middle of the window follows."""
-        return lax.stop_gradient((self.log_growth(time) + stage.aim - stage.offset) / self.jump)
+        return lax.stop_gradient(
+            (self.carry.log_growth(time) + stage.aim - stage.offset) / self.jump
+        )
 
     def placed(self, layer: Layer, stage: _Stage, time: Array, middle: Array) -> Layer:
         """The layer with its middle node at a position, and the forward as its reference spot."""
         lowest = middle - (layer.values.shape[0] - 1)
-        return layer._replace(origin=stage.offset + self.jump * lowest - self.log_growth(time))
+        return layer._replace(
+            origin=stage.offset + self.jump * lowest - self.carry.log_growth(time)
+        )
 
     def before_event(
         self, layer: Layer, middle: Array, stage: _Stage, smooth: bool
     ) -> tuple[Layer, Array]:
         """The values just before a stage's event, and the position of the middle node."""
-        event, worth = stage.event, self.worth(stage.event.time)
+        event, worth = stage.event, self.carry.worth(stage.event.time)
         last_step = stage.start + stage.steps * self.step
         nearest = stage.parity + 2 * jnp.round((self.target(stage, last_step) - stage.parity) / 2)
         if self.market.has_cash_dividends:
@@ -165,7 +165,9 @@ class _Tree(NamedTuple):
             values, ruined, later = state
             active = taken < stage.steps
             time = stage.start + jnp.maximum(stage.steps - 1 - taken, 0) * self.step
-            growth = jnp.expm1(self.log_growth(time + self.step) - self.log_growth(time))
+            growth = jnp.expm1(
+                self.carry.log_growth(time + self.step) - self.carry.log_growth(time)
+            )
             up = (growth - jnp.expm1(-self.jump)) / (2 * jnp.sinh(self.jump))
             falls = self.target(stage, time) < later
             middle = jnp.where(active, later + jnp.where(falls, -1.0, 1.0), later)
@@ -176,8 +178,8 @@ class _Tree(NamedTuple):
             )
             payoff = None
             if isinstance(self.option, American):
-                worth = self.worth(time)
-                level = jnp.exp(stage.offset + self.jump * middle - self.log_growth(time))
+                worth = self.carry.worth(time)
+                level = jnp.exp(stage.offset + self.jump * middle - self.carry.log_growth(time))
                 at_zero = jnp.where(active, worth.payoff(kind, 0.0), -jnp.inf)
                 payoff = kind * worth.spot * level * ratios + at_zero
                 ruined = jnp.where(at_zero > ruined, at_zero, ruined)

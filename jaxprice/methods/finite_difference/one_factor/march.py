@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
-from jaxprice.methods.carry import carry_turns
+from jaxprice.methods.carry import Carry, Worth
 from jaxprice.methods.finite_difference.one_factor import step
 from jaxprice.methods.finite_difference.one_factor.plan import (
     Stage,
@@ -17,7 +17,8 @@ from jaxprice.methods.finite_difference.one_factor.plan import (
     space_steps,
 )
 from jaxprice.methods.finite_difference.settings import GridSettings
-from jaxprice.methods.layers import Layer, Worth, before_dividend, exercised
+from jaxprice.methods.layers import Layer, before_dividend, exercised
+from jaxprice.numerics.kernels import as_one_kernel
 
 # The share of even spacing in a time mesh that otherwise crowds both ends of a stage.
 _EVEN_SHARE = 0.1
@@ -30,8 +31,12 @@ def march(
 
     Every field of the nouns has shape (B,). The middle node is the spot.
     """
-    stages, needed = plan_stages(settings, option, market, vol, start)
-    problem = _Problem(settings, option, market, vol, start, carry_turns(option, market))
+    carry = Carry.of(option, market, start)
+    stages, needed = plan_stages(settings, option, market, carry, vol)
+    turns = (
+        carry.turns(option.kind, option.maturity) if isinstance(option, American) else vol[None][:0]
+    )
+    problem = _Problem(settings, option, market, vol, carry, turns)
     count = stages.event.counts.sum(0).max()
 
     def cross(done: Array, state: tuple[Layer, Array]) -> tuple[Layer, Array]:
@@ -44,20 +49,28 @@ def march(
     return lax.fori_loop(0, count, cross, (blank, zero > 0))[0], needed
 
 
+class _March(NamedTuple):
+    """The state within a stage. `worth` goes with `values`."""
+
+    taken: Array
+    time: Array
+    worth: Worth
+    values: Array
+    ruined: Array
+    was_negative: Array
+
+
 class _Problem(NamedTuple):
     settings: GridSettings
     option: Vanilla
     market: Market
     vol: Array
-    start: Array
+    carry: Carry
     turns: Array
-
-    def worth(self, time: Array) -> Worth:
-        return Worth.between(self.start, time, self.option.strike, self.market)
 
     def before_event(self, layer: Layer, stage: Stage, done: Array) -> Layer:
         """Carry the values just after a stage's event to its own grid, just before the event."""
-        event, worth = stage.event, self.worth(stage.event.time)
+        event, worth = stage.event, stage.worth
         target = layer._replace(origin=stage.origin, spacing=stage.spacing)
         cash = None
         if self.market.has_cash_dividends:
@@ -77,54 +90,61 @@ class _Problem(NamedTuple):
         steps = jnp.maximum(stage.steps, 1e-6)
         total = jnp.where(stage.event.counts, jnp.ceil(steps), 0.0)
         stiffness = lax.stop_gradient(ratio_per_year * length) * self.progress(1 / steps)
-        is_american = isinstance(self.option, American)
+        turn_count = jnp.where(self.turns >= 0, jnp.arange(len(self.turns))[:, None] + 1, 0).max(
+            initial=0
+        )
 
-        def advance(state: tuple) -> tuple:
-            taken, time, later, values, ruined, was_negative = state
-            active = taken < total
-            earlier = jnp.where(
-                taken + 1 >= total, stage.start, end - length * self.progress((taken + 1) / steps)
-            )
-            knot = jnp.where(self.turns < time, self.turns, -1.0).max(0, initial=-1.0)
-            earlier, arrives = jnp.where(knot > earlier, knot, earlier), knot <= earlier
-            earlier = jnp.where(active, earlier, time)
-            ratio = ratio_per_year * (time - earlier)
-            from_an_end = jnp.minimum(taken, steps - taken)
+        def advance(now: _March) -> _March:
+            active, taken = now.taken < total, now.taken + 1
+            planned = end - length * self.progress(taken / steps)
+            planned = jnp.where(taken >= total, stage.start, planned)
+            turn = self.last_turn_before(now.time, turn_count)
+            time = jnp.where(active, jnp.where(turn > planned, turn, planned), now.time)
+            ratio = ratio_per_year * (now.time - time)
+            from_an_end = jnp.minimum(now.taken, steps - now.taken)
             weights = step.Weights(ratio, self.implicit_part(ratio, stiffness, from_an_end), tilt)
-            if is_american:
-                now = self.worth(earlier)
-                gain = Worth(now.spot - later.spot, now.strike - later.strike)
-                # Exercise deepest in the money earns the strike's rate for a put, and the spot's
-                # yield for a call. Only a negative one can detach the region from that end.
-                earned = jnp.where(self.option.kind > 0, gain.spot, gain.strike)
-                was_negative |= active & (earned < 0)
-                pays = (earned > 0) | (gain.payoff(self.option.kind, now.strike / now.spot) > 0)
-                stepped = step.hold_or_exercise(
-                    values,
-                    weights,
-                    now.payoff(self.option.kind, ratios),
-                    gain.payoff(self.option.kind, ratios),
-                    active & was_negative & pays,
-                )
-                at_zero = now.payoff(self.option.kind, 0.0)
-                ruined = jnp.where(active & (at_zero > ruined), at_zero, ruined)
-            else:
-                now, stepped = later, step.hold(values, weights)
-            values = jnp.where(active, stepped, values)
-            return taken + (active & arrives), earlier, now, values, ruined, was_negative
+            now = now._replace(
+                taken=jnp.where(active & ~(turn > planned), taken, now.taken), time=time
+            )
+            if isinstance(self.option, American):
+                return self.hold_or_exercise(now, weights, ratios, active)
+            return now._replace(values=step.hold(now.values, weights))
 
-        state = (
-            jnp.zeros_like(end),
-            end,
-            self.worth(end),
-            layer.values,
-            layer.ruined,
-            was_negative,
+        def run(first: _March) -> _March:
+            return lax.while_loop(lambda now: (now.taken < total).any(), advance, first)
+
+        first = _March(
+            jnp.zeros_like(end), end, stage.worth, layer.values, layer.ruined, was_negative
         )
-        *_, values, ruined, was_negative = lax.while_loop(
-            lambda state: (state[0] < total).any(), advance, state
+        last = as_one_kernel(run, first)
+        return layer._replace(values=last.values, ruined=last.ruined), last.was_negative
+
+    def hold_or_exercise(
+        self, now: _March, weights: step.Weights, ratios: Array, active: Array
+    ) -> _March:
+        """An American option's step, back to `now.time`."""
+        kind, later, worth = self.option.kind, now.worth, self.carry.worth(now.time)
+        gain = Worth(*(jnp.where(active, x - y, 0.0) for x, y in zip(worth, later, strict=True)))
+        # Deepest in the money, exercise earns a put the rate and a call the yield. Only a negative
+        # one, now or later, can detach the region from that end.
+        was_negative = now.was_negative | (jnp.where(kind > 0, gain.spot, gain.strike) < 0)
+        pays = (gain.payoff(kind, ratios[0]) > 0) | (gain.payoff(kind, ratios[-1]) > 0)
+        right = step.Exercise(kind, ratios, later, gain)
+        at_zero = worth.payoff(kind, 0.0)
+        return now._replace(
+            worth=worth,
+            values=step.hold_or_exercise(now.values, weights, right, was_negative & pays),
+            ruined=jnp.where(active & (at_zero > now.ruined), at_zero, now.ruined),
+            was_negative=was_negative,
         )
-        return layer._replace(values=values, ruined=ruined), was_negative
+
+    def last_turn_before(self, time: Array, count: Array) -> Array:
+        def later_of(index: Array, last: Array) -> Array:
+            turn = self.turns[index]
+            return jnp.where((turn < time) & (turn > last), turn, last)
+
+        none = jnp.full_like(time, -1.0)
+        return lax.fori_loop(0, count, later_of, none) if len(self.turns) else none
 
     def progress(self, share: Array) -> Array:
         """How much of a stage's time this share of its steps covers.

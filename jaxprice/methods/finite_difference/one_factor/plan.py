@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
+from jaxprice.methods.carry import Carry, Worth
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.finite_difference.settings import GridSettings
 from jaxprice.methods.layers import least_deviation
@@ -44,6 +45,7 @@ class Stage(NamedTuple):
 
     Attributes:
         event: The event at its end.
+        worth: What the forward and the strike are worth then.
         start: When it begins.
         origin: The first node, as the logarithm of its ratio to the forward without dividends.
         spacing: The step to the next node. Its sign makes the nodes run out of the money.
@@ -51,6 +53,7 @@ class Stage(NamedTuple):
     """
 
     event: Events
+    worth: Worth
     start: Array
     origin: Array
     spacing: Array
@@ -68,21 +71,21 @@ def mesh_ratio(variance: Array, spacing: Array) -> Array:
 
 
 def plan_stages(
-    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array
+    settings: GridSettings, option: Vanilla, market: Market, carry: Carry, vol: Array
 ) -> tuple[Stage, Array]:
-    """The stages from `start` to expiry, and the fewest time steps that an explicit scheme needs.
-
-    `market.spot` is the spot at `start`.
-    """
+    """The stages up to expiry, and the fewest time steps that an explicit scheme needs."""
+    start = carry.rate.start
     vol, life = lax.stop_gradient((vol, option.maturity - start))
-    carry = lax.stop_gradient(_carry(market, start, life))
-    horizon = _horizon(life, vol, carry) if isinstance(option, American) else life
+    rates = _mean_rates(lax.stop_gradient(carry), life)
+    horizon = _horizon(life, vol, rates) if isinstance(option, American) else life
     pauses = [jnp.where(horizon < life, horizon, 0.0), _CLOSE_UP * horizon]
     events = events_after(start, option, market, lax.stop_gradient(start) + jnp.stack(pauses))
     starts = jnp.concatenate([start[None], events.time[:-1]])
 
     count = space_steps(settings)
-    low, high = _extent(events, option.strike, market, vol, start)
+    worth = carry.worth(events.time)
+    forwards = option.strike * worth.spot / worth.strike
+    low, high = _extent(events, option.strike, market, forwards, vol, start)
     spacing = -option.kind * (high - low) / count
     origin = jnp.where(option.kind > 0, high, low)
     # Today's spot is a node, also when the count is odd.
@@ -93,7 +96,7 @@ def plan_stages(
     scale = jnp.minimum(life, elapsed / _CLOSE_UP)
     share = jnp.sqrt(length / jnp.where(scale > 0, scale, 1.0))
     # Drift and discounting need steps of their own, even with no volatility at all.
-    steps = share * _difficulty(life, vol, carry) * count
+    steps = share * _difficulty(life, vol, rates) * count
     if settings.scheme == "explicit":
         steps = jnp.maximum(_EXPLICIT_MARGIN * stable, steps / 2)
     else:
@@ -107,30 +110,30 @@ def plan_stages(
         )
     origin, spacing, steps, stable = lax.stop_gradient((origin, spacing, steps, stable))
     needed = jnp.maximum(jnp.ceil(stable.sum(0)), 1).astype(jnp.int32)
-    return Stage(events, starts, origin, spacing, steps), needed
+    return Stage(events, worth, starts, origin, spacing, steps), needed
 
 
-def _carry(market: Market, start: Array, life: Array) -> Array:
+def _mean_rates(carry: Carry, life: Array) -> Array:
     """The rate and the yield, each averaged over the near and the whole life: shape (2, 2, B)."""
     spans = jnp.stack([_CLOSE_UP * life, life]) + 1e-6
-    integrals = (market.rate_integral, market.yield_integral)
-    return jnp.stack([(total(start + spans) - total(start)) / spans for total in integrals])
+    accruals = (carry.rate, carry.dividend_yield)
+    return jnp.stack([accrual.until(accrual.start + spans) / spans for accrual in accruals])
 
 
-def _horizon(life: Array, vol: Array, carry: Array) -> Array:
+def _horizon(life: Array, vol: Array, rates: Array) -> Array:
     """The time within which a spot near the exercise boundary meets it or leaves it for good."""
-    drift = jnp.abs(carry[0] - carry[1]).max(0) + vol**2 / 2
+    drift = jnp.abs(rates[0] - rates[1]).max(0) + vol**2 / 2
     return jnp.clip(16 * (vol / (drift + 1e-6)) ** 2, 1e-4 * life, life)
 
 
-def _difficulty(life: Array, vol: Array, carry: Array) -> Array:
+def _difficulty(life: Array, vol: Array, rates: Array) -> Array:
     """How many times the steps of a short, calm contract this one needs."""
     deviation = jnp.minimum(vol * jnp.sqrt(life), 3.0)
-    return 1 + 0.7 * deviation + jnp.minimum(4.5 * jnp.abs(carry).max((0, 1)) * life, 8.0)
+    return 1 + 0.7 * deviation + jnp.minimum(4.5 * jnp.abs(rates).max((0, 1)) * life, 8.0)
 
 
 def _extent(
-    events: Events, strike: Array, market: Market, vol: Array, start: Array
+    events: Events, strike: Array, market: Market, forwards: Array, vol: Array, start: Array
 ) -> tuple[Array, Array]:
     """The lowest and the highest node of each stage."""
     elapsed = events.time - start
@@ -139,10 +142,9 @@ def _extent(
     # The drift of the logarithm carries paths away from where a boundary's error would matter.
     reach = jnp.minimum(reach / (1 + reach / _TAPER), _WIDEST_REACH)
 
-    growth = market.spot * market.growth(events.time) / market.growth(start)
-    cash, log_kept = events.cash / growth, jnp.log1p(-events.fraction)
+    cash, log_kept = events.cash / forwards, jnp.log1p(-events.fraction)
     # The little that a far strike is worth comes from paths that head straight for it.
-    to_strike = jnp.log(strike / growth[-1] + cash.sum(0)) - log_kept.sum(0)
+    to_strike = jnp.log(strike / forwards[-1] + cash.sum(0)) - log_kept.sum(0)
     heading = (to_strike * elapsed / (elapsed[-1] + 1e-30)).at[0].set(0.0)
     down, up = (
         jnp.clip(side * heading + _BEYOND_STRIKE * reach, reach, _FAR_STRIKE * reach)

@@ -5,16 +5,16 @@ The values are discounted and the nodes move with the forward, so all three sche
     (1 - implicit D) change = ratio D values,
 
 where D is the second difference that is exactly zero on 1 and on the spot. Its coefficients are
-the same at every node, so the matrix splits into two first-order recurrences, one in each direction.
+the same at every node, so the matrix splits into two first-order recurrences, one each way.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprice.numerics.kernels import as_one_kernel
-from jaxprice.numerics.uniform_grid import neighbours
+from jaxprice.methods.carry import Worth
 
 
 class Weights(NamedTuple):
@@ -37,71 +37,94 @@ class Weights(NamedTuple):
         return self.implicit + (excess + jnp.sqrt(excess * (excess + 4 * self.implicit))) / 2
 
 
+class Exercise(NamedTuple):
+    """The right to exercise during a step.
+
+    Attributes:
+        kind: +1 for a call, -1 for a put.
+        ratios: Each node's ratio to the forward.
+        later: What the forward and the strike are worth at the step's end.
+        gain: How much more they are worth at its start.
+    """
+
+    kind: Array
+    ratios: Array
+    later: Worth
+    gain: Worth
+
+
 def hold(values: Array, weights: Weights) -> Array:
     """The values one step earlier, with no exercise."""
-    return as_one_kernel(_substitute, values, weights)
+    return values + _sweep(values, weights, lambda node, held: held)
 
 
-def hold_or_exercise(
-    values: Array, weights: Weights, payoff: Array, gain: Array, two_sided: Array
-) -> Array:
-    """The values one step earlier, where exercise pays `payoff`: `gain` more than a step later.
+def hold_or_exercise(values: Array, weights: Weights, right: Exercise, two_sided: Array) -> Array:
+    """The values one step earlier, with exercise.
 
     One sweep is exact if the exercise region reaches the first node (Brennan and Schwartz). Where
     it may be `two_sided`, a sweep from the other end is exact on the other side of it.
     """
-    forward = as_one_kernel(_sweep, values, weights, payoff, gain)
+
+    forward = _sweep(values, weights, _chooser(values, weights, right))
 
     def both_ways() -> Array:
         mirrored = weights._replace(tilt=1 / weights.tilt)
-        backward = as_one_kernel(_sweep, values[::-1], mirrored, payoff[::-1], gain[::-1])[::-1]
-        return jnp.where(two_sided & (backward > forward), backward, forward)
+        choose = _chooser(values[::-1], mirrored, right._replace(ratios=right.ratios[::-1]))
+        backward = _sweep(values[::-1], mirrored, choose)[::-1]
+        return values + jnp.where(two_sided & (backward > forward), backward, forward)
 
-    return lax.cond(two_sided.any(), both_ways, lambda: forward)
-
-
-def _eliminate(values: Array, weights: Weights) -> Array:
-    """Each node's change, less what the change at the node before it adds."""
-    before, after = neighbours(values)
-    curvature = weights.tilt * (before - values) + (after - values) * (1 / weights.tilt)
-    node = jnp.arange(values.shape[0])[:, None]
-    inside = (node > 0) & (node < values.shape[0] - 1)
-    source = jnp.where(inside, curvature * (weights.ratio / weights.pivot), 0.0)
-    return _recur(source, weights.implicit / weights.tilt / weights.pivot, reverse=True)
+    return lax.cond(two_sided.any(), both_ways, lambda: values + forward)
 
 
-def _substitute(values: Array, weights: Weights) -> Array:
-    decay = weights.implicit * weights.tilt / weights.pivot
-    return values + _recur(_eliminate(values, weights), decay, reverse=False)
+def _row(array: Array, node: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, node, keepdims=False, allow_negative_indices=False)
 
 
-def _recur(source: Array, decay: Array, *, reverse: bool) -> Array:
-    def add(total: Array, term: Array) -> tuple[Array, Array]:
-        total = term + decay * total
-        return total, total
-
-    return lax.scan(add, jnp.zeros_like(source[0]), source, reverse=reverse)[1]
+def _with_row(array: Array, node: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, node, 0, allow_negative_indices=False)
 
 
-def _sweep(values: Array, weights: Weights, payoff: Array, gain: Array) -> Array:
-    decay = weights.implicit * weights.tilt / weights.pivot
-    coupling = weights.ratio / weights.pivot
-    time_value = values - (payoff - gain)
+def _sweep(values: Array, weights: Weights, choose: Callable[[Array, Array], Array]) -> Array:
+    """Solve for the changes. `choose` maps a node, and its change if held, to its change."""
+    last = values.shape[0] - 1
+    before, after = weights.tilt / weights.pivot, 1 / (weights.tilt * weights.pivot)
+
+    def eliminate(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, rows = state
+        node = last - 1 - done
+        low, here, high = (_row(values, node + shift) for shift in (-1, 0, 1))
+        curvature = before * (low - here) + after * (high - here)
+        own = weights.ratio * curvature + weights.implicit * after * own
+        return own, _with_row(rows, node, own)
+
+    def substitute(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, rows = state
+        change = choose(node, _row(rows, node) + weights.implicit * before * change)
+        return change, _with_row(rows, node, change)
+
+    zero = jnp.zeros_like(values[0])
+    _, rows = lax.fori_loop(0, last - 1, eliminate, (zero, jnp.zeros_like(values)))
+    return lax.fori_loop(0, last + 1, substitute, (zero, rows))[1]
+
+
+def _chooser(values: Array, weights: Weights, right: Exercise) -> Callable[[Array, Array], Array]:
+    coupling, per_pull = weights.ratio / weights.pivot, 0.5 / (weights.ratio + 1e-6)
     # A corrected kink dips below the payoff on purpose, until diffusion has filled the dip.
-    dip = jnp.where(time_value < 0, time_value, 0.0) * jnp.maximum(1 - 12 * weights.ratio, 0.0)
-    # Where waiting earns more than exercise does, the payoff could only clip such a dip.
-    floor = jnp.where(gain < 0, -jnp.inf, payoff + dip - values)
-    pull = gain - jnp.maximum(neighbours(time_value)[0], 0.0)
-    bend = jnp.where(pull > 0, pull, 0.0) * (0.5 / (weights.ratio + 1e-6))
+    filled = jnp.minimum(12 * weights.ratio, 1.0)
 
-    def substitute(change: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        own, floor, bend = node
-        held = own + decay * change
-        change = jnp.where(held - floor >= bend, held, floor + _paste(held - floor, bend, coupling))
-        return change, change
+    def time_value(node: Array) -> Array:
+        return _row(values, node) - right.later.payoff(right.kind, _row(right.ratios, node))
 
-    nodes = (_eliminate(values, weights), floor, bend)
-    return values + lax.scan(substitute, jnp.zeros_like(values[0]), nodes)[1]
+    def choose(node: Array, held: Array) -> Array:
+        gain = right.gain.payoff(right.kind, _row(right.ratios, node))
+        here, deeper = time_value(node), time_value(jnp.maximum(node - 1, 0))
+        floor = gain - jnp.where(here < 0, filled * here, here)
+        pull = gain - jnp.where(deeper > 0, deeper, 0.0)
+        bend = jnp.where(pull > 0, pull, 0.0) * per_pull
+        is_free = (gain <= 0) | (held - floor >= bend)
+        return jnp.where(is_free, held, floor + _paste(held - floor, bend, coupling))
+
+    return choose
 
 
 def _paste(excess: Array, bend: Array, coupling: Array) -> Array:
@@ -118,5 +141,4 @@ def _paste(excess: Array, bend: Array, coupling: Array) -> Array:
     reach = coupling * bend
     lifted = excess + reach
     root = jnp.sqrt(reach * reach + (bend - reach) * lifted)
-    near = bend * (lifted / (reach + root)) ** 2
-    return jnp.where(lifted > 0, near, 0.0)
+    return jnp.where(lifted > 0, bend * (lifted / (reach + root)) ** 2, 0.0)
