@@ -17,13 +17,14 @@ from jaxprice.models import AbstractStochasticVolModel
 from jaxprice.results import Solution
 from jaxprice.status import Status
 
-_SPACE_STEPS = 80
+# Steps in the spot and in the variance, and in time for the easiest contract.
+_ORDINARY = (80, 15, 18.0)
 # Dividends and exercise dates leave kinks, which need more nodes.
-_SPACE_STEPS_WITH_DATES = 128
-_VARIANCE_STEPS = 15
-_BOUNDARY_SPACE_STEPS = 256
-_BOUNDARY_VARIANCE_STEPS = 30
-_NODES_IN_CACHE = 12_000
+_WITH_DATES = (128, 15, 18.0)
+_FINE = (256, 40, 45.0)
+_FOR_BOUNDARY = (256, 30, 45.0)
+# Up to this many cells, sixteen solves fit the cache.
+_SMALL_GRID = 600
 
 
 def obstacle(
@@ -35,7 +36,9 @@ def obstacle(
 def solve(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> Solution:
-    return solved(grid_price(_price_grid(method, option, market), option, market, model))
+    is_sized = method.space_steps is not None or method.variance_steps is not None
+    fine = None if is_sized else _grid(method, *_FINE)
+    return solved(grid_price(_price_grid(method, option, market), fine, option, market, model))
 
 
 def boundary(
@@ -45,7 +48,7 @@ def boundary(
     model: AbstractStochasticVolModel,
     times: Array,
 ) -> tuple[Array, Array, Array]:
-    grid = _grid(method, _BOUNDARY_SPACE_STEPS, _BOUNDARY_VARIANCE_STEPS)
+    grid = _grid(method, *_FOR_BOUNDARY)
     lower, upper, found = exercise_region(grid, option, market, model, times.T)
     return lower.T, upper.T, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
 
@@ -53,24 +56,27 @@ def boundary(
 def shared_fields(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> frozenset[str]:
+    # Deep in the money a price has kinks in dividend / strike, so each strike needs its own solve.
     return frozenset({"spot"} if market.has_cash_dividends else {"kind", "strike", "spot"})
 
 
 def chunk_size(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> int:
-    return 8
+    grid = _price_grid(method, option, market)
+    return 16 if grid.space_steps * grid.variance_steps <= _SMALL_GRID else 8
 
 
 def _price_grid(method: GridSettings, option: Vanilla, market: Market) -> Grid:
     is_plain = isinstance(option, American) and not market.has_dividends
-    return _grid(method, _SPACE_STEPS if is_plain else _SPACE_STEPS_WITH_DATES, _VARIANCE_STEPS)
+    return _grid(method, *(_ORDINARY if is_plain else _WITH_DATES))
 
 
-def _grid(method: GridSettings, space_steps: int, variance_steps: int) -> Grid:
+def _grid(method: GridSettings, space_steps: int, variance_steps: int, pace: float) -> Grid:
     return Grid(
         method.space_steps or space_steps,
         method.variance_steps or variance_steps,
         method.time_steps,
+        pace,
         first_order=method.scheme == "implicit",
     )

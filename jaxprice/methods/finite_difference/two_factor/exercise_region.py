@@ -101,7 +101,7 @@ def _beats_forward(option: Vanilla, market: Market, moneyness: Array, times: Arr
     """Whether exercise now beats certain exercise at expiry, which rules out rounding's ties."""
     maturity = option.maturity
     dividends = market.dividend_schedule(maturity)
-    pending = (dividends.counts.T & (dividends.times.T > times[:, None])).any(1)
+    pending = (dividends.counts.T & (times[:, None] < dividends.times.T)).any(1)
     growth = market.growth(maturity) / market.growth(times)
     later = market.discount(maturity) / market.discount(times) * (moneyness * growth - 1)
     tie = 8 * jnp.finfo(times.dtype).eps * (1 + moneyness)

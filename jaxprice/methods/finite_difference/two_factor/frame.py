@@ -1,8 +1,8 @@
-"""The moving coordinate of the grid, which keeps rates and dividends out of the equation.
+"""The moving coordinate of the grid, which keeps curves and dividends out of the equation.
 
 The grid's variable is X = (spot / strike) / scale(t), and its values are in strikes, compounded to
-maturity. The scale follows the spot whose forward is the strike, so the payoff's kink stays at
-X = 1 and the equation is the same at every step. Only the exercise value moves.
+maturity. The scale follows the spot whose forward is the strike, so the equation is the same at
+every step and only the exercise value moves.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from jaxprice.numerics.special import expm1_ratio
 
 # Keeps a grid from collapsing where there is no variance.
 _LEAST_VARIANCE = 1e-6
-# How many deviations the exercise value may travel across the grid before the grid follows it.
-_FREE_TRAVEL = 1.0
+# About how many deviations an exercise boundary may travel before the grid follows it.
+_FREE_TRAVEL = 0.25
 
 
 class Frame(NamedTuple):
@@ -47,40 +47,58 @@ class Frame(NamedTuple):
         """The spot over the strike at X = 1. Dividends still to come raise it by `lift`."""
         return lift * jnp.exp(self.drift * (self.maturity - time)) / self.growth(time)
 
-    def exercise_value(self, nodes: Array, time: Array, lift: Array) -> Array:
-        """What exercise pays at each X, negative out of the money."""
-        return self.kind * self.compounding(time) * (nodes * self.scale(time, lift) - 1)
+    def exercise_line(self, time: Array, lift: Array) -> tuple[Array, Array]:
+        """Exercise pays slope x X - level. This returns the slope and the level."""
+        level = self.kind * self.compounding(time)
+        return level * self.scale(time, lift), level
+
+    def exercise_carry(self) -> tuple[Array, Array]:
+        """The rate or yield, times maturity, that exercise gains, and the one that it gives up."""
+        rate = self.market.rate_integral(self.maturity)
+        dividend_yield = self.market.yield_integral(self.maturity)
+        is_call = self.kind > 0
+        return jnp.where(is_call, dividend_yield, rate), jnp.where(is_call, rate, dividend_yield)
+
+    def following_boundary(self, deviation: Array) -> "Frame":
+        """The frame for continuous exercise.
+
+        A carry that leads away from exercise would race the boundary across the grid. As it comes
+        to outweigh the volatility, the equation takes it over and the boundary stands still.
+        """
+        gained, lost = self.exercise_carry()
+        travel = jnp.maximum(gained - lost, 0.0) / (_FREE_TRAVEL * deviation)
+        share = travel**2 / (1 + travel**2)
+        return self._replace(drift=share * self.kind * (lost - gained) / self.maturity)
 
 
 class Spread(NamedTuple):
-    """How far the log spot moves by maturity.
+    """How far the log spot and the variance move by maturity.
 
     Attributes:
         variance: The diffusion's expected variance per year.
-        core: A standard deviation that plays down jumps, which fatten the tails first.
+        core: A standard deviation of the log spot that plays down jumps, which fatten the tails.
         total: The standard deviation with the jumps.
+        memory: For how many of those years a shock to the variance lasts.
+        dispersion: About twice the variance's own variance, over the square of its mean.
     """
 
     variance: Array
     core: Array
     total: Array
+    memory: Array
+    dispersion: Array
 
     @staticmethod
     def of(model: AbstractStochasticVolModel, maturity: Array) -> "Spread":
-        memory = expm1_ratio(-model.kappa * maturity)
-        variance = model.theta + (model.v0 - model.theta) * memory + _LEAST_VARIANCE
-        diffusion, from_jumps = variance * maturity, 0.0
+        kept = expm1_ratio(-model.kappa * maturity)
+        variance = model.theta + (model.v0 - model.theta) * kept + _LEAST_VARIANCE
+        from_jumps = 0.0
         if (jumps := model.jumps) is not None:
             from_jumps = -2 * jumps.log_characteristic(jnp.ones((), complex), maturity).real
         return Spread(
-            variance, jnp.sqrt(diffusion + from_jumps / 3), jnp.sqrt(diffusion + from_jumps)
+            variance=variance,
+            core=jnp.sqrt(variance * maturity + from_jumps / 3),
+            total=jnp.sqrt(variance * maturity + from_jumps),
+            memory=kept * maturity,
+            dispersion=model.xi**2 * kept * maturity / variance,
         )
-
-
-def american_drift(kind: Array, carry: Array, deviation: Array, maturity: Array) -> Array:
-    """The drift that keeps an exercise boundary near the strike from racing across the grid.
-
-    It is zero unless the carry leads away from exercise and outweighs the volatility.
-    """
-    excess = jnp.maximum(-kind * carry - _FREE_TRAVEL * deviation, 0.0)
-    return -kind * excess**2 / (excess + _FREE_TRAVEL * deviation) / maturity

@@ -15,25 +15,36 @@ from jaxprice.contracts import American, European, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.finite_difference.two_factor import axes, interpolation
-from jaxprice.methods.finite_difference.two_factor.frame import Frame, Spread, american_drift
+from jaxprice.methods.finite_difference.two_factor.frame import Frame, Spread
 from jaxprice.methods.finite_difference.two_factor.jumps import with_jumps
-from jaxprice.methods.finite_difference.two_factor.operators import Operator, heston_operator
+from jaxprice.methods.finite_difference.two_factor.operators import (
+    Operator,
+    heston_operator,
+    shear_of,
+)
 from jaxprice.methods.finite_difference.two_factor.stepping import step_back
 from jaxprice.models import AbstractStochasticVolModel
 from jaxprice.numerics.uniform_grid import kink_correction
-
-from ._tune import P
 
 # Even the shortest stretch starts from a kink, which takes a few steps to smooth.
 _FEWEST_STEPS = 3.0
 
 
 class Grid(NamedTuple):
-    """The size of a solve. Without `time_steps`, each contract takes as many as it needs."""
+    """The size of a solve.
+
+    Attributes:
+        space_steps: The steps in the spot.
+        variance_steps: The steps in the variance.
+        time_steps: The steps up to maturity, or `None` for as many as each contract needs.
+        pace: In that case, the steps of the easiest contract.
+        first_order: Whether every step is fully implicit.
+    """
 
     space_steps: int
     variance_steps: int
     time_steps: int | None
+    pace: Array | float
     first_order: bool
 
 
@@ -86,42 +97,45 @@ def march(
     maturity, is_american = option.maturity, isinstance(option, American)
     has_cash, is_early = market.has_cash_dividends, not isinstance(option, European)
     spread = Spread.of(model, maturity)
-    drift = jnp.zeros_like(kind)
-    if is_american:
-        drift = american_drift(kind, jnp.log(market.growth(maturity)), spread.core, maturity)
-    frame = Frame(market, maturity, kind, drift)
+    frame = Frame(market, maturity, kind, jnp.zeros_like(kind))
+    frame = frame.following_boundary(spread.core) if is_american else frame
     cash = (stops.cash * frame.growth(stops.time))[:, None] / (strike if has_cash else 1.0)
     kept = lax.cumprod(1 - stops.fraction, reverse=True)[:, None]
     lifts = (1 + lax.cumsum(cash, reverse=True)) / kept
 
     logs = axes.spot_nodes(frame, model, spread, lifts[0], grid.space_steps)
-    variances, anchor = axes.variance_nodes(model, maturity, spread.variance, grid.variance_steps)
-    at_v0 = interpolation.lagrange_weights(variances[: anchor + 3], model.v0)[:, None, None]
-    operator = heston_operator(logs, variances, model, drift, spread.variance)
+    variances = axes.variance_nodes(model, spread, grid.variance_steps)
+    at_v0 = interpolation.lagrange_weights(variances, model.v0)
+    shear = shear_of(model, spread.variance, maturity)
+    operator = heston_operator(logs, variances, model, frame.drift, spread.variance, shear)
     if (jumps := model.jumps) is not None:
         operator = with_jumps(operator, jumps, logs)
     lengths = jnp.diff(stops.time, axis=0, append=maturity[None])
     counts = lax.stop_gradient(_step_counts(grid, lengths, frame, model, spread, operator))
 
-    nodes = jnp.exp(logs)[:, None, None]
+    lean = jnp.exp(shear * (variances - model.v0))
+    nodes = jnp.exp(logs)[:, None, None] * lean[:, None, None]
     channel = np.arange(1 + has_cash + is_early)[:, None, None]
     exercises = (channel == channel.max()) & is_early
 
     def to_stop(state: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Profile]:
         (values, later_lift), (stop, length, count, dividend, lift) = state, row
 
-        def floor_after(done: Array) -> Array:
-            floor = frame.exercise_value(nodes, stop.time + (length - done), later_lift)
-            return jnp.where(exercises, floor, -jnp.inf)
+        def line_after(done: Array) -> tuple[Array, Array]:
+            slope, level = frame.exercise_line(stop.time + (length - done), later_lift)
+            return slope, jnp.where(exercises, level, jnp.inf)
 
-        floor = floor_after if is_american else None
-        values = step_back(operator, values, length, count, floor, first_order=grid.first_order)
+        line = line_after if is_american else None
+        values = step_back(
+            operator, values, length, count, nodes, line, first_order=grid.first_order
+        )
         if has_cash:
-            paid = dividend * jnp.exp(-drift * (maturity - stop.time))
+            paid = dividend * jnp.exp(-frame.drift * (maturity - stop.time))
             dropped = _after_drop(nodes, values, (nodes * lift - paid) / later_lift)
             values = jnp.where((channel > 0) & (dividend > 0), dropped, values)
-        exercise = frame.exercise_value(nodes, stop.time, lift)
-        found = profile(values[:, : anchor + 3], exercise, stop.time, lift)
+        slope, level = frame.exercise_line(stop.time, lift)
+        exercise = slope * nodes - level
+        found = profile(values, exercise, stop.time, lift)
         if is_early and len(lengths) > 1:
             values += jnp.where(exercises & stop.exercise, _positive_part(exercise - values), 0.0)
         return (values, lift), found
@@ -133,8 +147,11 @@ def march(
         excess = jnp.where(jnp.abs(own - exercise) < rounding, 0.0, own - exercise)
         parts = (excess, own - european, european - control)
         return Profile(
-            nodes[:, 0, 0] * frame.scale(time, lift),
-            *((at_v0 * part).sum((1, 2)) / frame.compounding(time) for part in parts),
+            jnp.exp(logs) * frame.scale(time, lift),
+            *(
+                (at_v0[:, None, None] * part).sum((1, 2)) / frame.compounding(time)
+                for part in parts
+            ),
         )
 
     shape = (len(logs), len(variances), len(channel), *logs.shape[1:])
@@ -165,19 +182,18 @@ def _step_counts(
     They are not whole numbers, so that the price is continuous in the inputs.
     """
     maturity, market = frame.maturity, frame.market
+    lengths = lengths[:, None]
     roots = jnp.sqrt(lengths / maturity)
     if grid.time_steps is not None:
         counts = jnp.maximum(grid.time_steps * roots / roots.sum(0), 1.0)
     else:
         carry = jnp.abs(market.rate_integral(maturity)) + jnp.abs(market.yield_integral(maturity))
         roughness = model.xi**2 * maturity / (spread.variance + 0.01)
-        effort = jnp.sqrt(
-            1 + P["carry"] * carry + spread.total**2 + jnp.minimum(roughness / P["rough"], 30.0)
-        )
-        counts = jnp.maximum(P["N"] * effort * roots, _FEWEST_STEPS)
-    counts = jnp.where(lengths > 0, counts, 0.0)[:, None]
+        effort = jnp.sqrt(1 + 8 * carry + spread.total**2 + jnp.minimum(roughness / 100, 30.0))
+        counts = jnp.maximum(grid.pace * effort * roots, _FEWEST_STEPS)
+    counts = jnp.where(lengths > 0, counts, 0.0)
     if operator.long_jumps is not None:
         # The explicit part is stable only with about one jump or fewer in a step.
         rate = jnp.abs(jnp.diagonal(operator.long_jumps, axis1=-2, axis2=-1)).max(-1)
-        counts = jnp.maximum(counts, 2 * rate * lengths[:, None])
+        counts = jnp.maximum(counts, 2 * rate * lengths)
     return counts

@@ -71,42 +71,67 @@ def spot_stencils(logs: Array) -> tuple[Stencil, Stencil]:
     )
 
 
-def heston_operator(
-    logs: Array, variances: Array, model: AbstractStochasticVolModel, drift: Array, mean: Array
-) -> Operator:
-    """The generator on nodes `logs`, (spot, P, B), and `variances`, (variance, B)."""
-    diffusion, slope = spot_stencils(logs)
-    # Where even the mean variance cannot keep central differences monotone, add what is missing.
-    cell = jnp.abs(jnp.gradient(logs, axis=0))
-    missing = jnp.maximum(jnp.abs(drift) * cell - mean, 0.0)
-    total = variances[:, None, None] + missing[:, None, None]
-    along_spot = Stencil(
-        *(
-            total * second[:, None, None] + (drift * first)[:, None, None]
-            for second, first in zip(diffusion, slope, strict=True)
-        )
-    )
+def shear_of(model: AbstractStochasticVolModel, mean: Array, maturity: Array) -> Array:
+    """How far the lines of the grid lean in log spot for each unit of variance.
 
+    A lean of rho / xi would remove the mixed derivative, and with it most of the error at a high
+    correlation. Half of that keeps diffusion along both axes, and it fades out for a small xi.
+    """
+    return model.rho * model.xi / (model.xi**2 + 4 * mean / maturity + 16 * mean**2) / 2
+
+
+def heston_operator(
+    logs: Array,
+    variances: Array,
+    model: AbstractStochasticVolModel,
+    drift: Array,
+    mean: Array,
+    shear: Array,
+) -> Operator:
+    """The generator where log X = `logs`, (spot, P, B), + `shear` x `variances`, (variance, B)."""
     gaps = jnp.diff(variances, axis=0)
     back, ahead, inner = gaps[:-1], gaps[1:], variances[1:-1]
-    span, zero = back + ahead, jnp.zeros_like(variances[:1])
+    # Prices grow like the volatility, so the differences are exact for a root of the variance.
+    shifted = inner + 0.7 * mean
+    bend_back, bend_ahead = (
+        4 * jnp.abs(gap) / (1 + jnp.sqrt(1 + gap / shifted)) ** 2 for gap in (-back, ahead)
+    )
+    span = bend_back + bend_ahead
+    down, up = -bend_ahead / (back * span), bend_back / (ahead * span)
     pull = model.kappa * (model.theta - variances)
-    down, up = -ahead / (back * span), back / (ahead * span)
-    spread, mixing = model.xi**2 * inner / span, model.rho * model.xi * inner
+    noise = model.xi**2 * inner / span
+    correlation = model.rho - shear * model.xi
+    covariance = correlation * model.xi * inner
+    zero = jnp.zeros_like(variances[:1])
 
-    def column(first: Array, middle: Array, last: Array) -> Array:
-        return jnp.concatenate([first, middle, last])[None, :, None, None]
+    def column(middle: Array, first: Array = zero, last: Array = zero) -> Array:
+        return jnp.concatenate([first, middle, last])[:, None, None]
 
     # At both ends only the pull towards theta acts, by a one-sided difference.
     along_variance = Stencil(
-        column(zero, spread / back + pull[1:-1] * down, jnp.maximum(-pull[-1:], 0.0) / gaps[-1:]),
-        column(pull[:1] / gaps[:1], spread / ahead + pull[1:-1] * up, zero),
+        column(noise / back + pull[1:-1] * down, last=-pull[-1:] / gaps[-1:]),
+        column(noise / ahead + pull[1:-1] * up, first=pull[:1] / gaps[:1]),
+    )
+    variance_slope = Stencil(column(covariance * down), column(covariance * up))
+
+    # The drift is whatever makes the spot a martingale on the grid itself.
+    growth_below = column(jnp.expm1(-shear * back), last=jnp.expm1(-shear * gaps[-1:]))
+    growth_above = column(jnp.expm1(shear * ahead), first=jnp.expm1(shear * gaps[:1]))
+    neighbours = growth_below, jnp.zeros_like(growth_below), growth_above
+    flow = drift - along_variance(*neighbours) - variance_slope(*neighbours)
+    diffusion, slope = (Stencil(*(x[:, None, None] for x in pair)) for pair in spot_stencils(logs))
+    cell = jnp.abs(jnp.gradient(logs, axis=0))[:, None, None]
+    # Where even the mean variance cannot keep central differences monotone, add what is missing.
+    variance = (
+        variances[:, None, None]
+        + column(inner * (correlation**2 - model.rho**2))
+        + jnp.maximum(jnp.abs(drift) * cell - mean, 0.0)
     )
     return Operator(
-        along_spot,
-        along_variance,
-        Stencil(*(weight[:, None, None] for weight in slope)),
-        Stencil(column(zero, mixing * down, zero), column(zero, mixing * up, zero)),
+        spot=Stencil(*(variance * a + flow * b for a, b in zip(diffusion, slope, strict=True))),
+        variance=Stencil(*(weight[None] for weight in along_variance)),
+        spot_slope=slope,
+        variance_slope=variance_slope,
     )
 
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxprice.methods.finite_difference.two_factor.operators import Operator, Stencil
 
-from ._tune import P
-
-MOST_STEPS = 20_000
+_MOST_STEPS = 20_000
+# A fraction of a step shorter than this joins the step before it.
+_SLIVER = 0.01
 
 
 class _Factors(NamedTuple):
@@ -31,7 +31,8 @@ def step_back(
     values: Array,
     length: Array,
     count: Array,
-    floor_after: Callable[[Array], Array] | None,
+    nodes: Array,
+    line_after: Callable[[Array], tuple[Array, Array]] | None,
     *,
     first_order: bool,
 ) -> Array:
@@ -42,15 +43,18 @@ def step_back(
         values: The values at the end of the stretch.
         length: The stretch in years.
         count: The steps of each solve. One that needs too many gives NaN.
-        floor_after: The exercise value once so many years are done, or `None`.
+        nodes: The values of X.
+        line_after: The slope in X and the level of each channel's exercise value once so many
+            years are done, or `None` without continuous exercise.
         first_order: Whether every step is Douglas's, fully implicit. The first always is: it
             smooths the kink that a stretch starts from.
     """
-    stride = 1.0 if first_order else 1 / P["th"]
-    feasible = count <= MOST_STEPS
+    # In units of the shared weight x length, the first step is 1 long and the others 3.
+    stride = 1 if first_order else 3
+    feasible = count <= _MOST_STEPS
 
     def units(steps: Array) -> Array:
-        return jnp.minimum(steps, P["damp"]) + stride * jnp.maximum(steps - P["damp"], 0)
+        return jnp.minimum(steps, 1) + stride * jnp.maximum(steps - 1, 0)
 
     weight = length / units(jnp.maximum(count, 1.0))
     by_spot = _factorised(operator.spot, weight, 0)
@@ -64,8 +68,11 @@ def step_back(
         due = elapsed(index + 1)
         span = due - elapsed(index)
         per_span = jnp.where(span > 0, 1 / span, 0.0)
-        corrects = jnp.where((index < P["damp"]) | first_order, 0.0, 1.0)
-        floor = None if floor_after is None else _bordered(floor_after(due), axes=1)
+        corrects = jnp.where((index == 0) | first_order, 0.0, 1.0)
+        floor = None
+        if line_after is not None:
+            slope, level = line_after(due)
+            floor = slope * nodes - level
 
         def stage(right: Array, push: Array) -> tuple[Array, Array]:
             if floor is not None:
@@ -86,18 +93,16 @@ def step_back(
             free = jnp.where(free > floor, free, floor)
         return jnp.where(span > 0, free, values), next_push
 
-    values = _bordered(values)
+    values, nodes = _bordered(values), _bordered(nodes)
     steps = jnp.ceil(jnp.where(feasible, count, 0.0).max() - _SLIVER).astype(int)
     values, _ = lax.fori_loop(0, steps, step, (values, jnp.zeros_like(values)))
     return jnp.where(feasible, _inside(values), jnp.nan)
 
 
-_SLIVER = 0.01
-
-
-def _bordered(values: Array, axes: int = 2) -> Array:
+def _bordered(values: Array) -> Array:
     """Zeros round the grid. Slices of a stored border make a stencil ten times as fast as pads."""
-    return jnp.pad(values, [(1, 1)] * axes + [(0, 0)] * (values.ndim - axes))
+    border = [(1, 1) if size > 1 else (0, 0) for size in values.shape[:2]]
+    return jnp.pad(values, border + [(0, 0)] * (values.ndim - 2))
 
 
 def _inside(values: Array) -> Array:
@@ -112,14 +117,7 @@ def _factorised(stencil: Stencil, weight: Array, axis: int) -> _Factors:
 
     rows = Stencil(*(jnp.moveaxis(part, axis, 0) for part in stencil))
     _, factors = lax.scan(eliminate, jnp.zeros_like(weight * rows.below[0]), rows)
-    return _Factors(
-        *(
-            _bordered(jnp.moveaxis(part, 0, axis), 2 - axis)
-            if axis == 0
-            else jnp.pad(jnp.moveaxis(part, 0, axis), [(0, 0), (1, 1), (0, 0), (0, 0), (0, 0)])
-            for part in factors
-        )
-    )
+    return _Factors(*(_bordered(jnp.moveaxis(part, 0, axis)) for part in factors))
 
 
 def _solved(factors: _Factors, right: Array, axis: int) -> Array:
