@@ -179,14 +179,15 @@ def find_table(source: Source, spelling: Spelling, score: HeaderScore, notes: No
     cells = grid.cells
     filled = cells != ""
     cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
-    cells.columns = range(cells.shape[1])
-    header = [re.sub(r"\s+", " ", name) for name in cells.loc[line]]
+    cells = cells.set_axis(range(cells.shape[1]), axis=1)
+    written = [str(name) for name in cells.loc[line]]
+    header = [re.sub(r"\s+", " ", name) for name in written]
     titles, body = cells[cells.index < line], cells[cells.index > line]
     if not best and any(len(name) > 7 and dates.is_date(name) for name in header):
         raise InputError(f"The file has no header: line {line} holds data. Add the columns' names.")
     if len(titles):
         notes.add(f"The header is on line {line}.")
-    body = _without_repeated_headers(body, list(cells.loc[line]), notes)
+    body = _without_repeated_headers(body, written, notes)
     table = Table(header, body, titles, grid, spelling, notes)
     if len(body):
         table = table.keep(~numbers.matches(body[0], _TOTAL), "data, only a total or a comment")

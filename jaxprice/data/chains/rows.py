@@ -122,7 +122,9 @@ def _read_side(table: Table, side: Side, symbols: pd.DataFrame, headings: Headin
         if meaning in _EXTRAS and meaning in columns:  # Never worth refusing a file for.
             return parse_numbers(text(meaning), table.spelling.decimal or table.decimal or ".")
         if meaning in columns:
-            return table.numbers(columns[meaning])
+            values = table.numbers(columns[meaning])
+            # Some brokers mark a missing price with the largest float.
+            return np.where(np.abs(values) < 1e12, values, np.nan)
         if text(meaning) is blank:
             return np.full(len(lines), np.nan)
         return parse_numbers(text(meaning), table.spelling.decimal or table.decimal or ".")
