@@ -18,8 +18,6 @@ from jaxprice.methods.fourier.regions import Regions, region_ends
 from jaxprice.methods.fourier.window import DISTANCES, Window, fit_window, reaches
 from jaxprice.models import AbstractModel
 
-_WING_FORWARDS = np.exp(np.concatenate([DISTANCES, -DISTANCES]))[:, None]
-_WING_KINDS = -np.sign(np.log(_WING_FORWARDS))
 # A boundary is read in mid-course, where steps are longest, and is not extrapolated.
 _BOUNDARY_REFINEMENT = 16
 # A kink between nodes leaves an error of up to a fifth of the fourth differences around it.
@@ -52,10 +50,10 @@ def levy_price(
     # One transform prices the control, and the wings that size the window.
     kept = jnp.prod(1 - jax.vmap(control_fractions)(unit_market, maturity), axis=-1)
     growth, discount = kept * market.growth(maturity), market.discount(maturity)
-    members, wings = kind.shape[0], (_WING_KINDS.size, maturity.size)
+    members, (wing_kinds, wing_forwards) = kind.shape[0], _wings(maturity)
     values, gammas = value_and_gamma(
-        jnp.concatenate([kind, jnp.broadcast_to(_WING_KINDS, wings)]),
-        jnp.concatenate([spot * growth, jnp.broadcast_to(_WING_FORWARDS, wings)]),
+        jnp.concatenate([kind, wing_kinds]),
+        jnp.concatenate([spot * growth, wing_forwards]),
         jnp.ones(()),
         maturity,
         model,
@@ -129,7 +127,7 @@ def levy_boundary(
     option: Vanilla, market: Market, model: AbstractModel, times: Array, points: int, steps: int
 ) -> tuple[Array, Array]:
     """The (B, n) lower and upper ends of the exercise region, and whether they were found."""
-    wings = forward_value(_WING_KINDS, _WING_FORWARDS, jnp.ones(()), option.maturity, model)
+    wings = forward_value(*_wings(option.maturity), jnp.ones(()), option.maturity, model)
     reach = reaches(*jnp.split(wings, 2))
 
     def find(
@@ -164,6 +162,12 @@ def _margin_at_expiry(
     schedule = market.dividend_schedule(maturity)
     drops = (schedule.counts & (schedule.times >= maturity)).any()
     return jnp.where((intrinsic > 0) & ~drops, window.on_line(carry, window.spots) - chance, 0.0)
+
+
+def _wings(maturity: Array) -> tuple[Array, Array]:
+    """The kinds and forwards of the puts, and then the calls, that `reaches` needs."""
+    moneyness = np.concatenate([DISTANCES, -DISTANCES])[:, None] + jnp.zeros_like(maturity)
+    return -jnp.sign(moneyness), jnp.exp(moneyness)
 
 
 def _per_unit_strike(option: Vanilla, market: Market) -> tuple[Vanilla, Market]:

@@ -92,7 +92,7 @@ def reaches(puts: Array, calls: Array) -> Array:
     weights = np.exp(distances / 2)
     wings = jnp.stack([calls * weights, puts / weights, puts / weights**2])
     last = jnp.where(wings > _NEGLIGIBLE, np.arange(DISTANCES.size)[:, None], 0).max(axis=1)
-    return jnp.asarray(DISTANCES)[jnp.minimum(last + 1, DISTANCES.size - 1)]
+    return jnp.asarray(DISTANCES.astype(puts.dtype))[jnp.minimum(last + 1, DISTANCES.size - 1)]
 
 
 def fit_window(kind: Array, market: Market, maturity: Array, reach: Array, points: int) -> Window:
