@@ -1,0 +1,14 @@
+from .chains.chain import Chain as Chain
+from .chains.chain import read_chain as read_chain
+from .chains.chain import read_chains as read_chains
+from .dividends import read_dividends as read_dividends
+from .history import read_history as read_history
+from .output import TABLE_SUFFIXES as TABLE_SUFFIXES
+from .output import check_output as check_output
+from .output import write_bytes as write_bytes
+from .output import write_table as write_table
+from .output import write_text as write_text
+from .rates import read_rates as read_rates
+from .tables import read_table as read_table
+from .volatility import ESTIMATORS as ESTIMATORS
+from .volatility import historical_vol as historical_vol
