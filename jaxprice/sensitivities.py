@@ -118,6 +118,9 @@ def _tile_greeks(
         out_axes=(None, 0, None),
     )(jnp.eye(origin.size))
     theta, rho, dividend_rho, *by_parameter = slopes
+    # Where the price is linear in the spot, rounding leaves a gamma of either sign.
+    rounding = 100 * jnp.finfo(gamma.dtype).eps * (market.spot + value) / market.spot**2
+    gamma = jnp.where((gamma < 0) & (gamma > -rounding), 0.0, gamma)
 
     vanna = volga = None
     if model.with_vol_shifted(zero) is None:

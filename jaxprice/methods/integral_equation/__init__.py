@@ -63,12 +63,13 @@ class IntegralEquation(AbstractMethod):
         given = jnp.where(is_call, option.strike, market.spot)
         received = jnp.where(is_call, market.spot, option.strike)
         spot = given / received
-        forward = spot * jnp.exp(put.rate - put.dividend_yield)
-        european = jnp.exp(-put.rate) * black(-jnp.ones(()), forward, jnp.ones(()), put.deviation)
+        forward = market.forward(option.maturity)
+        european = black(option.kind, forward, option.strike, put.deviation)
+        european *= market.discount(option.maturity)
 
         put, pays = _solvable(put)
         premium, exercise_now = self._premium(put, spot)
-        held = received * (european + jnp.where(~pays | (premium < 0), 0.0, premium))
+        held = european + received * jnp.where(~pays | (premium < 0), 0.0, premium)
         exercised = received - given
         return solved(jnp.where((pays & exercise_now) | (held < exercised), exercised, held))
 
