@@ -1,0 +1,1 @@
+"""Speed and error beside the peers. Run `python -m benchmarks --help` from the checkout."""

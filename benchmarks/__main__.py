@@ -1,0 +1,39 @@
+"""Measure jaxprice and its peers in one run, on the same contracts, pinned to one core."""
+
+import argparse
+import os
+
+SECTIONS = ("peers", "sharing", "single", "scaling", "command", "plot")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS[:-1])
+parser.add_argument("--rows", nargs="+", default=[""], help="words that pick rows of `peers`")
+parser.add_argument("--plot-to", default="docs/images/error-against-time.png")
+flags = parser.parse_args()
+
+# Before JAX starts, so that its thread pools see one core.
+cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+if cores:
+    os.sched_setaffinity(0, {min(cores)})
+os.environ["RAYON_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import jax  # noqa: E402
+import pandas as pd  # noqa: E402
+
+from benchmarks import frontier, latency, scaling, sharing, versus  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+print(
+    f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {'one core' if cores else 'not pinned'}"
+)
+runs = {
+    "peers": lambda: versus.run(flags.rows),
+    "sharing": sharing.run,
+    "single": latency.single_option,
+    "scaling": lambda: scaling.run(cores),
+    "command": lambda: latency.second_command(cores),
+    "plot": lambda: frontier.run(flags.plot_to),
+}
+for section in flags.only:
+    table = pd.DataFrame(runs[section]())
+    print(f"\n{table.to_string(index=False, float_format='{:.3g}'.format)}", flush=True)

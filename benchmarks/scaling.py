@@ -1,0 +1,63 @@
+"""More cores and more contracts. Each case is a new process, since JAX fixes its devices at start."""
+
+import functools
+import json
+import os
+import resource
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import jaxprice as jp
+from benchmarks import contracts
+from benchmarks.timing import timed
+
+CASES = [("book", 10**6, 1), ("book", 10**6, 2), ("book", 10**7, 1)]
+CASES += [("paths", 10**6, 1), ("paths", 10**6, 2)]
+
+
+def run(cores):
+    rows = []
+    for work, count, devices in CASES:
+        if devices > max(len(cores), 1):
+            continue
+        chosen = sorted(cores)[:devices]
+        printed = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.scaling", work, str(count), str(devices)],
+            preexec_fn=functools.partial(os.sched_setaffinity, 0, chosen) if cores else None,
+        )
+        rows.append({"work": work, "count": count, "cores": devices} | json.loads(printed))
+    return rows
+
+
+def _peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure(work, count, devices):
+    """The time per item, and how far the process's peak memory rose, compiling included."""
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_enable_x64", True)
+    mesh = jax.make_mesh((jax.device_count(),), ("book",))
+    jax.set_mesh(mesh)
+    if work == "book":
+        small = contracts.nouns(contracts.black_scholes(100_000))
+        split = jax.NamedSharding(mesh, jax.P("book"))
+        inputs = jax.tree.map(
+            lambda x: jax.device_put(np.tile(x, count // x.size), split) if x.ndim else x, small
+        )
+        call = functools.partial(jp.price, *inputs)
+    else:
+        nouns = jp.American("put", 100.0, 1.0), jp.Market(100.0, 0.05), jp.BlackScholes(0.2)
+        call = functools.partial(
+            jp.price, *nouns, jp.MonteCarlo(paths=count), key=jax.random.key(0)
+        )
+    before = _peak_mib()
+    seconds = timed(call, repeats=2).seconds
+    return {"us_each": seconds / count * 1e6, "added_mib": _peak_mib() - before}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))))
