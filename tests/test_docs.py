@@ -1,0 +1,97 @@
+"""The manual and the examples are run, and what they state is compared with the package."""
+
+import itertools
+import re
+import runpy
+import sys
+
+import pytest
+
+import jaxprice as jp
+from jaxprice.dispatch import METHODS
+from tests.reference import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+STATED = re.compile(r"^print\(.*\)  # (-?\d+\.(\d+))$", re.MULTILINE)
+# What each example must print. The cluster example runs in test_sharding.py.
+EXAMPLES = {
+    "book_greeks": r"The whole book:\nprice +-?\d",
+    "calibrate_aapl": r"inside the spread: [789]\d%",
+    "chain_vols": r"ok +(9\d|10\d)",
+    "delta_hedge": r"Hedged daily: profit [+-]0\.0\d+, standard deviation 0\.",
+    "kou_model": r"\d",
+    "train_with_optax": r"Largest error in volatility: 0\.00",
+}
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if BLOCK.search(x.read_text())], ids=lambda x: x.stem
+)
+def test_code_blocks_run_and_print_what_they_state(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(BLOCK.findall(page.read_text()))
+    (tmp_path / "page.py").write_text(code)
+    runpy.run_path("page.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    numbers = [float(x) for x in re.findall(r"-?\d+\.\d+", printed)]
+    for figure, decimals in STATED.findall(code):
+        assert any(round(x, len(decimals)) == float(figure) for x in numbers), figure
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "cluster"}
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: jaxprice\.(\w+)", (ROOT / "docs/reference.md").read_text())
+    assert sorted(listed) == sorted(jp.__all__)
+
+
+OPTIONS = {
+    "European": jp.European("put", 1.0, 1.0),
+    "Bermudan": jp.Bermudan("put", 1.0, [0.5, 1.0]),
+    "American": jp.American("put", 1.0, 1.0),
+    "geometric Asian": jp.Asian("put", 1.0, [0.5, 1.0], "geometric"),
+    "arithmetic Asian": jp.Asian("put", 1.0, [0.5, 1.0]),
+}
+MARKETS = {
+    "flat": jp.Market(1.0, 0.05, 0.01),
+    "curves": jp.Market(1.0, jp.Curve([1.0], [0.05])),
+    "proportional": jp.Market(1.0, dividends=jp.ProportionalDividends([0.3], [0.01])),
+    "cash": jp.Market(1.0, dividends=jp.CashDividends([0.3], [0.01])),
+    "CIR": jp.Market(1.0, jp.CIR(0.03, 1.0, 0.03, 0.1)),
+}
+MODELS = {
+    "Black–Scholes": [jp.BlackScholes(0.2)],
+    "Lévy": [jp.Merton(0.2, 1.0, -0.1, 0.1), jp.FMLS(0.1, 1.5)],
+    "Heston, Bates": [jp.Heston(0.04, 1, 0.04, 1, 0), jp.Bates(0.04, 1, 0.04, 1, 0, 1, -0.1, 0.1)],
+}
+
+
+def test_the_table_of_methods_is_true():
+    text = (ROOT / "docs/methods/index.md").read_text()
+    rows = [line.split("|")[1:5] for line in text.splitlines() if line.startswith("| [`")]
+
+    def named(cell, names):
+        return [name for name in names if name in cell or cell.strip() == "all"]
+
+    stated = {
+        (re.search(r"`(\w+)`", method)[1], *combination)
+        for method, options, markets, models in rows
+        for combination in itertools.product(
+            named(options, OPTIONS), named(markets, MARKETS), named(models, MODELS)
+        )
+    }
+    for option, market, family in itertools.product(OPTIONS, MARKETS, MODELS):
+        expected = {x.__name__ for x in METHODS if (x.__name__, option, market, family) in stated}
+        for model in MODELS[family]:
+            found = jp.applicable_methods(OPTIONS[option], MARKETS[market], model)
+            assert {type(x).__name__ for x in found} == expected, (option, market, family)
