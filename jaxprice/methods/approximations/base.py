@@ -55,7 +55,7 @@ class AbstractApproximation(AbstractMethod):
 
     @abc.abstractmethod
     def _held(self, terms: Terms, depth: Array, log_spot: Array, european: Array) -> Array:
-        """The value at a spot short of the boundary, or NaN where the formula breaks down."""
+        """The value at a spot short of the boundary."""
 
     def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
         if not isinstance(option, American):
@@ -83,9 +83,11 @@ class AbstractApproximation(AbstractMethod):
         depth, log_spot = self._depth(terms), jnp.log(spot)
         exercise_now = pays & (terms.kind * log_spot >= depth)
         held = self._held(terms, depth, log_spot, european)
-        held = option.strike * jnp.where(~pays | (held < european), european, held)
         exercised = terms.kind * (market.spot - option.strike)
-        value = jnp.where(exercise_now | (held < exercised), exercised, held)
+        value = jnp.where(exercise_now, exercised, option.strike * jnp.where(pays, held, european))
+        # A formula's rule may be worse than exercising now, or than never exercising early.
+        for least in (option.strike * european, exercised):
+            value = jnp.where(value < least, least, value)
         return Solution(value, jnp.broadcast_to(status, value.shape))
 
     def boundary(

@@ -13,6 +13,9 @@ from jaxprice.numerics.special import expm1_ratio
 
 _DEEPEST = 60.0
 _MOST_STEPS = 100
+# Ju and Zhong's divisor has a zero once |c| reaches 2 sqrt(-b), as it does when little is earned by
+# exercise. Held to this share of that, it does better than either formula beyond it.
+_NEAREST_POLE = 0.7
 
 
 class _Power(NamedTuple):
@@ -56,7 +59,8 @@ class BaroneAdesiWhaley(_AbstractQuadratic):
 class JuZhong(_AbstractQuadratic):
     """Ju and Zhong's (1999) correction to `BaroneAdesiWhaley`, with the same critical price.
 
-    It has no setting and does not converge: the error is that of the formula. An option with two
+    It has no setting and does not converge: the error is that of the formula. The correction is
+    held short of the pole that it has at low rates and short maturities. An option with two
     exercise boundaries, such as a put with q < r < 0, gets the status `NOT_CONVERGED`.
     """
 
@@ -73,6 +77,8 @@ class JuZhong(_AbstractQuadratic):
         # The paper's b and c, arranged so that nothing is divided by the rate.
         b = -discount * (level / root) ** 2 / 2
         c = -(growth_with_maturity / premium + discount * level + b * deviation**2) / root
+        largest = _NEAREST_POLE * 2 * jnp.sqrt(-b)
+        c = jnp.where(-kind * c > largest, -kind * largest, c)
         distance = log_spot - kind * depth
         divisor = 1 - distance * (c + b * distance)
         return european + premium * jnp.exp(exponent * distance) / divisor
