@@ -24,7 +24,7 @@ from benchmarks import frontier, latency, scaling, sharing, versus  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 print(
-    f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {'one core' if cores else 'not pinned'}"
+    f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {'pinned' if cores else 'unpinned'}"
 )
 runs = {
     "peers": lambda: versus.run(flags.rows),

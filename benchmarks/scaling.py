@@ -1,4 +1,4 @@
-"""More cores and more contracts. Each case is a new process, since JAX fixes its devices at start."""
+"""More cores and more contracts. Each case is a new process, as JAX fixes its devices once."""
 
 import functools
 import json

@@ -121,7 +121,7 @@ def _spread(kernel: _FlatKernel, layout: _Layout, folded: list[Array], key: Arra
 
 
 def _walk(kernel: _FlatKernel, layout: _Layout, folded: Sequence[Array], key: Array | None) -> Any:
-    """Visit the folded batch tile by tile. A last tile overlaps its neighbour, so none is padded."""
+    """Visit the folded batch tile by tile. The last overlaps its neighbour: none is padded."""
     members, groups = np.broadcast_shapes(*(value.shape[:2] for value in folded))
     height = _even_share(members, _MOST_MEMBERS)
     width = _even_share(groups, max(1, min(layout.chunk_size, 64 * layout.chunk_size // height)))

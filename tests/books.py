@@ -20,7 +20,7 @@ DEFAULTS = {
 
 
 def book(**columns):
-    """A table of contracts; the columns broadcast, and missing ones are those of an ordinary put."""
+    """A table of contracts; the columns broadcast, and default to an ordinary put's."""
     columns = DEFAULTS | columns
     arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
     return pd.DataFrame({name: x.ravel() for name, x in zip(columns, arrays, strict=True)})
@@ -39,7 +39,7 @@ def ordinary_book(count, seed=0):
 
 
 def extreme_book(count, seed=0):
-    """Every regime of rates, at volatilities from 0 to 500% and maturities from an hour to 30 years."""
+    """Every regime of rates, volatilities from 0 to 500%, maturities from an hour to 30 years."""
     rng = np.random.default_rng(seed)
     pairs = np.array(
         [

@@ -20,7 +20,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     script = """
 import jaxprice as jp
 path = jp.sample_path("aapl_2022-04-08_train.csv")
-print(jp.__version__, path.parent.name, len(jp.read_chain(path, rate=0.01, dividend_yield=0.0).table))
+print(jp.__version__, path.parent.name, len(jp.read_chain(path).table))
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)

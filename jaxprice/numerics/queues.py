@@ -42,7 +42,7 @@ def work_through(
 
 
 def where_needed(needed: Array, function: Callable[[Any], Any], inputs: Any, otherwise: Any) -> Any:
-    """`function(inputs)` where `needed`, and `otherwise` elsewhere, along every array's last axis."""
+    """`function(inputs)` where `needed`, and `otherwise` elsewhere. The batch axis is last."""
 
     def step(index: Array, _: Any) -> tuple[Any, Array]:
         # With one element the gather is constant, and XLA would hoist the work out of the loop and

@@ -34,7 +34,7 @@ def quantlib_price(row):
 
 
 def tree_price(rows, steps):
-    """A tree that drifts with the forward, so that it holds at any volatility. Calls by symmetry."""
+    """A tree that drifts with the forward, so it holds at any volatility. Calls by symmetry."""
     is_call = (rows["type"] == "call").to_numpy()
     spot, strike = np.where(is_call, rows[["strike", "spot"]].T, rows[["spot", "strike"]].T)
     rates = np.where(
