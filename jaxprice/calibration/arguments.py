@@ -20,7 +20,8 @@ from jaxprice.models import AbstractModel, PerExpiry
 
 # Up to this many grid solves a pricing, it costs little to find the minimum to many digits.
 _FEW_SOLVES = 24
-_TIGHT, _LOOSE = 1e-6, 5e-3
+# The loose tolerances stop within about a standard error of the minimum, for a chain and a slice.
+_TIGHT, _LOOSE, _LOOSE_PER_EXPIRY = 1e-6, 5e-3, 5e-2
 _MANY_QUOTES = 250
 
 
@@ -70,6 +71,7 @@ def plan_for(
     book: Book,
     space: Space,
     *,
+    per_expiry: bool,
     optimizer: Any,
     tolerance: Any,
     max_steps: Any,
@@ -80,7 +82,8 @@ def plan_for(
     is_rough = optimizer is not None or book.chosen.needs_key
     if tolerance is None:
         is_dear = book.size and book.slow_solves(space.template) > _FEW_SOLVES
-        tolerance = _LOOSE if is_rough or is_dear else _TIGHT
+        loose = _LOOSE_PER_EXPIRY if per_expiry else _LOOSE
+        tolerance = loose if is_rough or is_dear else _TIGHT
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
         raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     if max_steps is None:

@@ -79,10 +79,12 @@ def imply_market(
             f"most {_MOST_EXPIRIES}. Give spot, rate and dividend_yield, or fewer expiries."
         )
     known = Known.of(partial, set(given))
+    if known.spot and known.dividends:
+        due = known.dividends.up_to(pairs.maturities[-1], known.dividends.cash)
+        if due >= known.spot:
+            raise InputError("The dividends are worth more than the spot. Check their units.")
     found = estimate(pairs, known)
     carry = _flattened(found.carry, known, pairs.maturities)
-    if carry.spot <= carry.paid(pairs.maturities[-1]):
-        raise InputError("The dividends are worth more than the spot. Check their units.")
     implied = {"spot": carry.spot, "rate": carry.rate.field()}
     implied["dividend_yield"] = carry.dividend_yield.field()
     notes = [*_assumptions(known, pairs, found, carry), *_doubts(quotes, known, pairs, found)]

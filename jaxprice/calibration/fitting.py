@@ -89,8 +89,16 @@ def calibrate(
     space = Space.of(inner_model(start), bounds, fixed, feller)
     book = Book(values, market, space.template, method, key)
     arguments.screen(book, loss)
-    settings = {"optimizer": optimizer, "tolerance": tolerance, "max_steps": max_steps}
-    plan = arguments.plan_for(book, space, robust=robust, progress=progress, **settings)
+    plan = arguments.plan_for(
+        book,
+        space,
+        per_expiry=per_expiry,
+        optimizer=optimizer,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        robust=robust,
+        progress=progress,
+    )
     if starts is None:
         starts = 1 if is_given else arguments.default_starts(book, space, per_expiry)
     require_count("starts", starts, 1)

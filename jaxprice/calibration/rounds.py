@@ -63,16 +63,18 @@ def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.n
     objective.anchor(x, outcome == Outcome.OPEN, truth)
     thorough = plan.tolerance.share < _THOROUGH and not objective.sketch.is_exact
     radius, measured_at = np.full(count, np.inf), np.full_like(x, np.inf)
-    misled = np.zeros(count, bool)
+    misses = np.zeros(count, int)
 
     for round_ in range(_MOST_ROUNDS):
         if not (outcome == Outcome.OPEN).any():
             break
         plan.progress(1 - 0.5 * 0.7**round_, "refining")
         stale = np.abs(x - measured_at).max(axis=1) > _STALE
-        wanted = (outcome == Outcome.OPEN) & stale & (misled | (thorough and round_ > 0))
+        wanted = (outcome == Outcome.OPEN) & stale & ((misses > 1) | (thorough and round_ > 0))
         if wanted.any():
             objective.measure_slopes(wanted)
+            # Better slopes earn the sketch back some of the trust that it lost without them.
+            radius[wanted & np.isinf(measured_at[:, 0])] *= 8
             measured_at[wanted], stale[wanted] = x[wanted], False
         if plan.robust:
             objective.loss = plain.robust_about(values, x.shape[1])
@@ -92,10 +94,9 @@ def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.n
         truth = objective.true_values(trial, trying)
         gain = cost - objective.loss(truth[0], everyone).cost.sum(axis=1)
         better, as_predicted = trying & (gain > 0), gain > (cost - predicted) / 2
-        misled |= trying & ~as_predicted
+        misses += trying & ~as_predicted
         length = np.abs(trial - x).max(axis=1)
-        # Only a sketch with the true slopes is sure to do better over a shorter step.
-        radius = np.where(trying & ~stale & ~as_predicted, length / np.where(better, 2, 4), radius)
+        radius = np.where(trying & ~as_predicted, length / np.where(better, 2, 4), radius)
         radius = np.where(better & as_predicted, 2 * radius, radius)
         x[better], values[better] = trial[better], truth[0][better]
         objective.anchor(x, better, truth)

@@ -17,6 +17,8 @@ from jaxprice.calibration.parity.pairs import Pairs
 
 _MOST_ROUNDS = 12
 _RATE_BUMP = 2e-3
+# The tree's early-exercise premium is good to about this share.
+_PREMIUM_ERROR = 0.01
 # What is believed of the rate before the quotes speak: its distance from the forwards' growth, and
 # how far it wanders along the curve in a year.
 _RATE_DOUBT = 0.02
@@ -70,7 +72,8 @@ def estimate(pairs: Pairs, known: Known) -> Estimate:
         vega = np.maximum(vega, 0.0) + 1e-6 * pairs.strike
         blend = vega[::-1] / vega.max(axis=0) * np.array([[1.0], [-1.0]])
         gap, by_forward, by_rate = ((blend * x).sum(axis=0) for x in (misfit, delta, rho))
-        weights, outliers = _weights(pairs, gap, by_forward)
+        european = pair_prices(pairs._replace(is_american=False), carry, deviation)
+        weights, outliers = _weights(pairs, gap, by_forward, (prices - european).sum(axis=0))
         # A pair whose leg in the money is exercised at once says nothing about the forward.
         precision = pairs.total(weights * by_forward**2) + 1 / pairs.deviations**2
         shift, tied = (pairs.total(weights * by_forward * x) / precision for x in (gap, by_rate))
@@ -110,7 +113,7 @@ def _expected_rate(known: Known, times: np.ndarray, forwards: np.ndarray) -> flo
 
 
 def _weights(
-    pairs: Pairs, gap: np.ndarray, by_forward: np.ndarray
+    pairs: Pairs, gap: np.ndarray, by_forward: np.ndarray, premium: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's inverse variance, from the scatter about its expiry's line, and the outliers."""
     expiry = pairs.expiry
@@ -125,7 +128,7 @@ def _weights(
     # One pair of each expiry sets its median, and so shows no scatter.
     spare = np.sort(scatter)[len(groups) :]
     scale = 1.5 * np.median(spare) if spare.size >= 2 else 0.5
-    noise = np.hypot(scale * pairs.noise, 2e-5 * pairs.strike)
+    noise = np.hypot(scale * pairs.noise, 2e-5 * pairs.strike + _PREMIUM_ERROR * np.abs(premium))
     distance = scatter * pairs.noise / noise
     return 1 / (noise**2 * (1 + (distance / 3) ** 2) ** 2), (distance > 6) & (scatter > 2)
 
