@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxprice.errors import InputError
 
-
 # For one number, a compiled identity takes a quarter of the time of `device_put`.
 _scalar_to_device = jax.jit(lambda value: value)
 

@@ -23,7 +23,7 @@ from jaxprice.status import Status
 
 _WIDTHS = (16, 64, 256)
 # A block holds this many Black-Scholes solves, or this many of the far dearer ones of other models.
-_QUICK_BLOCK, _SLOW_BLOCK = 64, 4
+_QUICK_BLOCK, _SLOW_BLOCK = 64, 8
 
 
 class Book:

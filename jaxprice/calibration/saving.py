@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxprice.calibration.fit import Fit, inner_model, name_of
 from jaxprice.calibration.scoring import Score, plain
-from jaxprice.data.output import write_text
 from jaxprice.errors import InputError
 from jaxprice.fields import Noun, batch_shape, leaves
+from jaxprice.files import write_text
 from jaxprice.market import CIR, CashDividends, Curve, Market, ProportionalDividends
 from jaxprice.models import FMLS, AbstractModel, Bates, BlackScholes, Heston, Merton, PerExpiry
 from jaxprice.status import Status

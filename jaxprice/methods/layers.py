@@ -123,8 +123,9 @@ def read_off(layer: Layer, option: Vanilla, market: Market) -> Array:
         half_gamma = delta - moves[order] * half_gamma
         delta = level - moves[order] * delta
         level = newton[order] - moves[order] * level
-    if not market.has_cash_dividends:
-        half_gamma = jnp.where(half_gamma < 0, 0.0, half_gamma)
+    # Only a cash dividend can bend the price downwards.
+    is_convex = (market.dividend_schedule(option.maturity).cash <= 0).all(-1)
+    half_gamma = jnp.where(is_convex & (half_gamma < 0), 0.0, half_gamma)
     value = values[4] + (spot - fixed) * (delta + (spot - fixed) * half_gamma)
     return jnp.where(stops[4], kind * (spot - strike), jnp.where(value < 0, 0.0, value))
 

@@ -17,7 +17,7 @@ from jaxprice.methods.monte_carlo.timeline import Timeline
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
 from jaxprice.numerics.tangents import root_or_zero
 
-_TERMS = 64
+_TERMS = 80
 _LEAST_SPREAD = 1e-4
 
 
@@ -83,7 +83,7 @@ class Control(NamedTuple):
             deviation = model.constant_vol * root_or_zero(remaining)
             return Control(kind, strike, growth, discount, deviation, None)
         width = contract.spread
-        reach = jnp.abs(jnp.log(spot * growth / strike)) + 8 * width + width**2 / 2
+        reach = jnp.abs(jnp.log(spot * growth / strike)) + 7 * width + width**2 / 2
         series = _series(model, remaining, lax.stop_gradient(reach))
         return Control(kind, strike, growth, discount, None, series)
 
@@ -105,20 +105,22 @@ class Control(NamedTuple):
 
         start = jnp.zeros_like(turn if variance is None else turn * variance)
         total = lax.scan(horner, start, (amplitudes, exposures), reverse=True)[0]
-        lesser = self.strike * jnp.exp(moneyness / 2) * total.real
+        lesser = self.strike * jnp.exp(moneyness / 3) * total.real
         return self.discount * (jnp.where(self.kind > 0, forward, self.strike) - lesser)
 
 
 def _series(model: AbstractModel, remaining: Array, reach: Array) -> _Series:
-    """min(e^x, 1) = e^(x/2) e^(-|x|/2), with the last factor a cosine series on |x| <= reach."""
+    """min(e^x, 1), as e^(x/3) times a Fourier series whose period is from -reach to 2 reach."""
     order = jnp.arange(float(_TERMS))[:, None]
-    u = jnp.pi * order / reach
-    weight = (1 - (1 - 2 * (order % 2)) * jnp.exp(-reach / 2)) / (reach * (0.25 + u**2))
+    frequency = 2 * jnp.pi / (3 * reach)
+    power = 1 / 3 + 1j * frequency * order
+    weight = 2 * (1 - jnp.exp((power - 1) * reach)) / (3 * reach * power * (1 - power))
     # The taper keeps the ripples near the strike.
     weight = weight * jnp.where(order == 0, 0.5, jnp.exp(-6 * (order / _TERMS) ** 8))
     if not isinstance(model, AbstractStochasticVolModel):
-        amplitude = weight * jnp.exp(model.log_characteristic(u - 0.5j, remaining))
-        return _Series(jnp.pi / reach, amplitude, None)
+        amplitude = weight * jnp.exp(model.log_characteristic(-1j * power, remaining))
+        return _Series(frequency, amplitude, None)
     # The logarithm is affine in the variance.
-    both = replace(model, v0=jnp.arange(2.0)[:, None, None]).log_characteristic(u - 0.5j, remaining)
-    return _Series(jnp.pi / reach, weight * jnp.exp(both[0]), both[1] - both[0])
+    at_0_and_1 = replace(model, v0=jnp.arange(2.0)[:, None, None])
+    level, with_variance = at_0_and_1.log_characteristic(-1j * power, remaining)
+    return _Series(frequency, weight * jnp.exp(level), with_variance - level)

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxprice.contracts import payoff
 from jaxprice.methods.monte_carlo.control import Contract, Control
-from jaxprice.methods.monte_carlo.lattice import Axis, Position, interpolate, pool
+from jaxprice.methods.monte_carlo.lattice import Axis, Bundles, Position, interpolate, pool
 from jaxprice.methods.monte_carlo.paths import State, pick
 from jaxprice.methods.monte_carlo.rules import AbstractRegression, Observations
 
-_VARIANCE_NODES = 8
+_VARIANCE_NODES = 12
 _RATE_NODES = 4
 # Every node holds this share of a path with no premium, so that an empty one has a value.
 _PRIOR = 0.01
@@ -23,15 +23,15 @@ _MARGIN = 0.005
 class Lattice(NamedTuple):
     """The axes of one date: the variance and the rate where they move, and then the spot."""
 
-    variance: Axis | None
-    rate: Axis | None
+    variance: Bundles | None
+    rate: Bundles | None
     spot: Axis
 
     def bundle(self, state: State) -> list[Position]:
         """The paths' positions on every axis but the spot's."""
         pairs = ((self.variance, state.variance), (self.rate, state.rate))
         return [
-            axis.locate(jnp.sqrt(value), value).clipped()
+            axis.locate(value)
             for axis, value in pairs
             if axis is not None and value is not None
         ]
@@ -95,8 +95,8 @@ def fit_policy(
         if state.paid is not None:
             log_spot = state.log_spot(starts, date.carry)
         lattice = Lattice(
-            None if state.variance is None else Axis.covering(state.variance, _VARIANCE_NODES),
-            None if state.rate is None else Axis.covering(state.rate, _RATE_NODES),
+            None if state.variance is None else Bundles.covering(state.variance, _VARIANCE_NODES),
+            None if state.rate is None else Bundles.covering(state.rate, _RATE_NODES),
             _spot_axis(kind, log_spot, centres[index], reach, rule.in_the_money),
         )
         spots, bundle = lattice.spot.nodes, lattice.bundle(state)

@@ -41,16 +41,6 @@ class Axis(NamedTuple):
         density = (size - 1) / (high - low)
         return Axis(low, density, jnp.exp(low + jnp.arange(size) / density))
 
-    @staticmethod
-    def covering(values: Array, size: int) -> "Axis":
-        """Evenly spaced in the square root, over all but the far tails of `values`."""
-        roots = jnp.sqrt(values)
-        centre, reach = roots.mean(), 3 * roots.std()
-        low = jnp.maximum(centre - reach, 0.0)
-        high = jnp.maximum(centre + reach, low + 1e-3)
-        density = (size - 1) / (high - low)
-        return Axis(low, density, (low + jnp.arange(size) / density) ** 2)
-
     def locate(self, coordinate: Array, value: Array | None = None) -> Position:
         """Where points lie. Shares are linear in `value` if given, or else in the coordinate."""
         size = self.nodes.shape[-1]
@@ -60,6 +50,39 @@ class Axis(NamedTuple):
             return Position(index, steps - index, size)
         below, above = _take(self.nodes, index), _take(self.nodes, index + 1)
         return Position(index, (value - below) / (above - below), size)
+
+
+class Bundles(NamedTuple):
+    """An axis for a variance or a rate, whose law has most of its mass near 0 and a long tail.
+
+    Nodes are evenly spaced in the fourth root of the value plus `shift`.
+    """
+
+    axis: Axis
+    shift: Array
+
+    @staticmethod
+    def covering(values: Array, size: int) -> "Bundles":
+        """Over all but the rarest of `values`, for a gamma law of any shape."""
+        mean, deviation = values.mean() + 1e-6, values.std()
+        shift = mean / 10
+        low = _fourth_root(jnp.maximum(mean - 2.5 * deviation, 0.0) + shift)
+        high = _fourth_root(1.01 * mean + 2.5 * deviation * (1 + deviation / mean) + shift)
+        density = (size - 1) / (high - low)
+        nodes = jnp.maximum((low + jnp.arange(size) / density) ** 4 - shift, 0.0)
+        return Bundles(Axis(low, density, nodes), shift)
+
+    @property
+    def nodes(self) -> Array:
+        return self.axis.nodes
+
+    def locate(self, values: Array) -> Position:
+        """Where values lie, with those beyond an end moved onto it."""
+        return self.axis.locate(_fourth_root(values + self.shift), values).clipped()
+
+
+def _fourth_root(x: Array) -> Array:
+    return jnp.sqrt(jnp.sqrt(x))
 
 
 def interpolate(table: Array, positions: Sequence[Position]) -> Array:

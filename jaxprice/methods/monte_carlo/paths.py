@@ -187,7 +187,7 @@ class Simulator(eqx.Module):
 
 
 class Blocks(NamedTuple):
-    """A number of paths as equal blocks, each with a stream of its own. A sample is a path or a pair.
+    """Paths in equal blocks, each with a stream of its own. A sample is a path or a pair.
 
     Attributes:
         count: The number of blocks.

@@ -111,6 +111,8 @@ def _chooser(values: Array, weights: Weights, right: Exercise) -> Callable[[Arra
     coupling, per_pull = weights.ratio / weights.pivot, 0.5 / (weights.ratio + 1e-6)
     # A corrected kink dips below the payoff on purpose, until diffusion has filled the dip.
     filled = jnp.minimum(12 * weights.ratio, 1.0)
+    # At a very low volatility the parabola turns into the payoff's own slope within one node.
+    steepest = lax.stop_gradient(jnp.abs(weights.tilt - 1) * right.later.strike)
 
     def time_value(node: Array) -> Array:
         return _row(values, node) - right.later.payoff(right.kind, _row(right.ratios, node))
@@ -121,6 +123,7 @@ def _chooser(values: Array, weights: Weights, right: Exercise) -> Callable[[Arra
         floor = gain - jnp.where(here < 0, filled * here, here)
         pull = gain - jnp.where(deeper > 0, deeper, 0.0)
         bend = jnp.where(pull > 0, pull, 0.0) * per_pull
+        bend = jnp.where(bend < steepest, bend, steepest)
         is_free = (gain <= 0) | (held - floor >= bend)
         return jnp.where(is_free, held, floor + _paste(held - floor, bend, coupling))
 

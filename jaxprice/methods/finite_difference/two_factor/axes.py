@@ -35,11 +35,17 @@ def variance_nodes(model: AbstractStochasticVolModel, spread: Spread, steps: int
 
 
 def spot_nodes(
-    frame: Frame, model: AbstractStochasticVolModel, spread: Spread, lift: Array, steps: int
+    frame: Frame,
+    model: AbstractStochasticVolModel,
+    spread: Spread,
+    lift: Array,
+    cash_time: Array | None,
+    steps: int,
 ) -> Array:
     """Nodes in log X, (steps + 1, P, B), from deep in the money to far out of it.
 
-    They crowd round the strike at expiry, the strike today, and any boundary far from both.
+    They crowd round the strike at expiry, the strike today, any boundary far from both, and the
+    spot that cash dividends, paid at `cash_time` on average, would use up.
     """
     kind, maturity = frame.kind, frame.maturity
     # Places are measured out of the money from the strike at expiry.
@@ -49,11 +55,16 @@ def spot_nodes(
     # Against a strong drift, the time value falls off within variance / drift of the boundary.
     layer = width / jnp.hypot(1.0, 2.5 * frame.drift * maturity / spread.core)
     far, far_weight = _far_boundary(frame, spread.core)
-    foci = (
+    foci = [
         (0.0, width, 0.3),
         (today - layer / 2, layer, 0.7),
         (far + today / 2, jnp.hypot(width, today / 2), far_weight),
-    )
+    ]
+    if cash_time is not None:
+        worth = (lift - 1) / frame.growth(jnp.zeros_like(maturity))
+        ruin = today + jnp.log(jnp.maximum(worth, 1e-3))
+        blur = jnp.sqrt(spread.variance * cash_time / 4 + 1e-4)
+        foci.append((ruin, blur, jnp.where(kind < 0, 0.3 * worth / (worth + 0.03), 0.0)))
     centres, widths, weights = (
         jnp.stack([jnp.broadcast_to(x, today.shape) for x in column])
         for column in zip(*foci, strict=True)

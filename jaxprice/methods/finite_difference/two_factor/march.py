@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.contracts import American, European, Vanilla
+from jaxprice.contracts import American, Bermudan, European, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.finite_difference.two_factor import axes, interpolation
@@ -98,12 +98,14 @@ def march(
     has_cash, is_early = market.has_cash_dividends, not isinstance(option, European)
     spread = Spread.of(model, maturity)
     frame = Frame(market, maturity, kind, jnp.zeros_like(kind))
-    frame = frame.following_boundary(spread.core) if is_american else frame
+    # A European option shares the American grid, so that it is never priced above its twin.
+    frame = frame if isinstance(option, Bermudan) else frame.following_boundary(spread.core)
     cash = (stops.cash * frame.growth(stops.time))[:, None] / (strike if has_cash else 1.0)
     kept = lax.cumprod(1 - stops.fraction, reverse=True)[:, None]
     lifts = (1 + lax.cumsum(cash, reverse=True)) / kept
 
-    logs = axes.spot_nodes(frame, model, spread, lifts[0], grid.space_steps)
+    cash_time = (stops.cash * stops.time).sum(0) / (stops.cash.sum(0) + 1e-12) if has_cash else None
+    logs = axes.spot_nodes(frame, model, spread, lifts[0], cash_time, grid.space_steps)
     variances = axes.variance_nodes(model, spread, grid.variance_steps)
     at_v0 = interpolation.lagrange_weights(variances, model.v0)
     shear = shear_of(model, spread.variance, maturity)

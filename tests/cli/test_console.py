@@ -1,0 +1,29 @@
+import numpy as np
+import pandas as pd
+
+from jaxprice.cli import runtime
+from jaxprice.cli.console import aligned
+
+
+def test_a_table_is_aligned_and_cannot_steer_the_terminal():
+    table = pd.DataFrame(
+        {"name": ["\x1b[2J", None], "strike": [95.0, 102.5], "iv": [0.123456789, np.nan]}
+    )
+    assert aligned(table).splitlines() == [
+        "name  strike        iv",
+        "\ufffd[2J    95.0  0.123457",
+        "       102.5",
+    ]
+
+
+def test_a_fault_of_the_program_is_told_apart_from_a_mistake(run, monkeypatch):
+    monkeypatch.delenv("JAXPRICE_DEBUG")
+    monkeypatch.setattr(runtime, "start_jax", lambda: 1 / 0)
+    outcome = run("price")
+    assert outcome.code == 1
+    assert "ZeroDivisionError" in outcome.err
+    assert "Traceback" not in outcome.err
+
+
+def test_an_unknown_flag_is_a_mistake(run):
+    assert "--volatility" in run("price --volatility 0.2").refusal

@@ -1,0 +1,153 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxprice as jp
+from tests import reference
+from tests.methods.monte_carlo import oracle
+
+KEY = jax.random.key(0)
+SPOTS = np.arange(36.0, 45.0, 2.0)
+
+
+@pytest.fixture(scope="module")
+def longstaff_schwartz():
+    """The 20 puts of Longstaff and Schwartz (2001), Table 1: spots by volatility and maturity."""
+    vols, maturities = np.array([0.2, 0.2, 0.4, 0.4]), np.array([1.0, 2.0, 1.0, 2.0])
+    dates = np.minimum(oracle.even(2.0, 100), maturities[:, None])
+    found = jp.solve(
+        jp.Bermudan("put", 40.0, dates),
+        jp.Market(SPOTS[:, None], 0.06),
+        jp.BlackScholes(vols),
+        jp.MonteCarlo(upper_bound=True),
+        key=KEY,
+    )
+    exact = [
+        [
+            oracle.bermudan(-1, spot, 40.0, days, 0.06, 0.0, oracle.lognormal(vol), reach=4.0)
+            for vol, days in zip(vols, dates, strict=True)
+        ]
+        for spot in SPOTS
+    ]
+    return found, np.array(exact)
+
+
+def test_longstaff_schwartz_puts_match_the_converged_bermudan_prices(longstaff_schwartz):
+    found, exact = longstaff_schwartz
+    errors = np.abs(found.value - exact)
+    print(errors.max(), errors.mean(), found.std_error.max(), (found.upper_bound / found.value - 1).max(), ((found.value-exact)/found.std_error).max(), ((found.upper_bound-exact)/found.upper_std_error).min())
+    assert errors.max() < 0.01
+    assert errors.mean() < 0.004
+
+
+def test_bounds_bracket_the_price_and_lie_close(longstaff_schwartz):
+    found, exact = longstaff_schwartz
+    assert np.all(found.value - 3 * found.std_error < exact)
+    assert np.all(found.upper_bound + 3 * found.upper_std_error > exact)
+    assert np.all(found.upper_bound < 1.01 * found.value)
+
+
+def test_longstaff_schwartz_puts_match_the_published_table(longstaff_schwartz):
+    rows = reference.table("published_longstaff_schwartz")
+    errors = np.abs(longstaff_schwartz[0].value.ravel() - rows["value"].to_numpy())
+    assert np.all(errors < 0.01 + rows["tolerance"].to_numpy())
+
+
+# kind, strike, maturity, rate, yield, vol, and two dividends; the spot is 100.
+AWKWARD = {
+    "call before dividends": (1, 100, 1.0, 0.03, 0.0, 0.25, (0.25, 3.0), (0.77, 3.0)),
+    "put over dividends": (-1, 105, 1.0, 0.06, 0.0, 0.25, (0.77, 2.0), (0.25, 2.0)),
+    "shorter, same dividends": (-1, 105, 0.4, 0.06, 0.0, 0.25, (0.77, 2.0), (0.25, 2.0)),
+    "tomorrow and on expiry": (1, 95, 0.5, 0.03, 0.0, 0.3, (0.003, 2.0), (0.5, 4.0)),
+    "a quarter of the spot": (1, 90, 1.0, 0.03, 0.0, 0.3, (0.5, 25.0), (2.0, 9.0)),
+    "more than the spot": (-1, 100, 1.0, 0.05, 0.0, 0.6, (0.5, 70.0), (0.0, 0.0)),
+    "two boundaries": (-1, 100, 3.0, -0.01, -0.05, 0.1, (0.0, 0.0), (0.0, 0.0)),
+    "call with a yield": (1, 100, 2.0, 0.02, 0.08, 0.3, (0.0, 0.0), (0.0, 0.0)),
+    "never early": (1, 100, 1.0, 0.05, 0.0, 0.2, (0.0, 0.0), (0.0, 0.0)),
+    "at once": (-1, 170, 1.0, 0.05, 0.0, 0.2, (0.0, 0.0), (0.0, 0.0)),
+    "far out": (-1, 40, 1.0, 0.05, 0.0, 0.2, (0.0, 0.0), (0.0, 0.0)),
+    "wild": (-1, 100, 1.0, 0.05, 0.0, 1.2, (0.0, 0.0), (0.0, 0.0)),
+}
+STEPS = 20
+
+
+def solve_awkward(cases, key=KEY):
+    kind, strike, maturity, rate, income, vol, *dividends = map(np.array, zip(*cases, strict=True))
+    times, amounts = np.transpose(dividends, (2, 1, 0))
+    return jp.solve(
+        jp.American(kind, strike, maturity),
+        jp.Market(100.0, rate, income, jp.CashDividends(times, amounts)),
+        jp.BlackScholes(vol),
+        jp.MonteCarlo(paths=50_001, steps=STEPS),
+        key=key,
+    )
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    return solve_awkward(AWKWARD.values())
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_contracts(awkward, name):
+    index = list(AWKWARD).index(name)
+    kind, strike, maturity, rate, income, vol, *dividends = AWKWARD[name]
+    paid = [(time, amount) for time, amount in dividends if 0 < time <= maturity]
+    dates, exponent = oracle.even(maturity, STEPS), oracle.lognormal(vol)
+    holding = oracle.bermudan(kind, 100.0, strike, dates, rate, income, exponent, paid)
+    exact = max(holding, kind * (100.0 - strike))
+    print(name, exact, awkward.value[index] - exact, awkward.std_error[index])
+    assert abs(awkward.value[index] - exact) < 4 * awkward.std_error[index] + 0.003
+
+
+def test_exercise_times_and_their_probabilities(awkward):
+    times, shares = (
+        dict(zip(AWKWARD, np.asarray(x), strict=True))
+        for x in (awkward.exercise_times, awkward.exercise_probability)
+    )
+    name = "call before dividends"
+    np.testing.assert_allclose(times[name], np.sort([0, *oracle.even(1.0, STEPS), 0.25, 0.77]))
+    on_dividend = np.isclose(times[name], 0.25) | np.isclose(times[name], 0.77)
+    assert shares[name][on_dividend].sum() > 0.2
+    assert shares[name][~on_dividend & (times[name] < 1)].sum() < 0.01
+    assert shares["at once"][0] == shares["at once"].sum() == 1
+    # N(d2), the chance of ending in the money.
+    assert shares["never early"].sum() == pytest.approx(0.5596, abs=0.01)
+
+
+def test_a_contract_depends_on_the_key_and_not_on_its_neighbours(awkward):
+    cases = list(AWKWARD.values())
+    cases[1] = (-1, -5.0, *cases[1][2:])
+    cases[2] = (-1, 110, 1.0, 0.05, 0.0, 0.0, (0.0, 0.0), (0.0, 0.0))
+    cases[3] = (1, 100, 30.0, 0.05, 0.02, 5.0, (0.0, 0.0), (0.0, 0.0))
+    found = solve_awkward(cases)
+    np.testing.assert_array_equal(found.value[::4], awkward.value[::4])
+    assert found.status[1] == jp.Status.INVALID_INPUT
+    assert found.value[2] == 10.0
+    # No path reaches the outcomes that make up this call's value.
+    assert found.status[3] == jp.Status.NOT_CONVERGED
+    assert solve_awkward(cases, jax.random.key(1)).value[0] != awkward.value[0]
+
+
+def test_boundary_matches_the_spots_where_holding_on_is_worth_the_payoff():
+    kinds, rates, incomes = np.array([[-1, 1, -1, 1], [0.06, 0.02, -0.01, 0.05], [0, 0.08, -0.05, 0]])
+    found = jp.exercise_boundary(
+        jp.American(kinds, 100.0, 1.0),
+        jp.Market(100.0, rates, incomes),
+        jp.BlackScholes(0.2),
+        jp.MonteCarlo(steps=10),
+        times=[0.0, 0.5, 1.0],
+        key=KEY,
+    )
+    print(found)
+    assert np.all(found.lower[0] == 0)
+    assert np.all(found.upper[1] == np.inf)
+    assert np.isnan([found.lower[3], found.upper[3]]).all()
+    for row, ends in ((0, found.upper), (1, found.lower), (2, found.upper)):
+        kind = kinds[row]
+        for end, steps in zip(np.asarray(ends[row]), (10, 5, 1), strict=True):
+            for side in (-1, 1):
+                spot, dates = end * (1 + 0.01 * side), oracle.even(steps / 10, steps)
+                market = (rates[row], incomes[row], oracle.lognormal(0.2))
+                holding = oracle.bermudan(kind, spot, 100.0, dates, *market, reach=2.0)
+                assert (kind * (spot - 100.0) > holding) == (side == kind)
