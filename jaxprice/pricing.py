@@ -72,8 +72,8 @@ def _solve(
         return mix_expiries(lambda m: _solve(option, market, m, chosen, key), option, market, model)
 
     def kernel(tile: tuple[Option, Market, AbstractModel], key: Array | None) -> Solution:
-        clean, valid = sanitize(tile)
-        solution = solve_tile(chosen, *clean, key)
+        (option, market, model), valid = sanitize(tile)
+        solution = solve_tile(chosen, option, market, model, key)
         return with_status(solution, final_status(solution.status, valid, solution.value))
 
     inputs = (option, market, model)

@@ -4,9 +4,9 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxprice.fields import leaves
 from jaxprice.status import Status
@@ -46,7 +46,7 @@ class Result(eqx.Module):
 
 
 def _is_concrete(value: Any) -> bool:
-    return eqx.is_array(value) and not isinstance(value, jax.core.Tracer)
+    return eqx.is_array(value) and not isinstance(value, Tracer)
 
 
 def _in_words(status: np.ndarray) -> np.ndarray:

@@ -64,8 +64,8 @@ def _greeks(
         )
 
     def kernel(tile: tuple[Option, Market, AbstractModel], key: Array | None) -> Greeks:
-        clean, valid = sanitize(tile)
-        found = _tile_greeks(chosen, *clean, key, order.second)
+        (option, market, model), valid = sanitize(tile)
+        found = _tile_greeks(chosen, option, market, model, key, order.second)
         return with_status(found, final_status(found.status, valid, found.price, found.delta))
 
     inputs = (option, market, model)

@@ -145,8 +145,8 @@ def _newton(
     lanes: int,
 ) -> Search:
     def step(index: Array, search: Search) -> tuple[Search, Array]:
-        contracts = take((option, market), index)
-        (value, vega, noise) = _value_and_vega(method, search.vol, *contracts, key)
+        options, markets = take((option, market), index)
+        value, vega, noise = _value_and_vega(method, search.vol, options, markets, key)
         search = advance(search, jax.tree.map(lambda x: x[index], goal), value, vega, noise)
         return search, search.status != SEARCHING
 
@@ -181,4 +181,4 @@ def _root_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return price - method.solve(option, market, BlackScholes(vol), key).value[0]
 
     _, change = jax.jvp(miss, problem, tangents[2])
-    return vol, change / _value_and_vega(method, vol, *problem[1:], key)[1]
+    return vol, change / _value_and_vega(method, vol, problem[1], problem[2], key)[1]

@@ -39,7 +39,7 @@ def apply_matrix(matrix: np.ndarray, vectors: Array) -> Array:
     matrix = matrix.astype(vectors.dtype)
     if len(vectors) > _MOST_UNROLLED:
         return jnp.tensordot(matrix, vectors, 1, precision="highest")
-    products = (matrix[..., index, None] * vectors[index] for index in range(len(vectors)))
+    products = (vectors[index] * matrix[..., index, None] for index in range(len(vectors)))
     return functools.reduce(operator.add, products)
 
 

@@ -97,7 +97,7 @@ class IntegralEquation(AbstractMethod):
         quick, strain = ordinary.premium(put, spot, log_spot, self.nodes)
         careful = where_needed(
             strain > _FIRST_STRAIN,
-            lambda inputs: general.premium(*inputs, self._careful_nodes),
+            lambda inputs: general.premium(*inputs, nodes=self._careful_nodes),
             (put, spot, log_spot),
             quick,
         )

@@ -7,12 +7,13 @@ normal probabilities and stay stable where the drift dominates the volatility.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprice.methods.integral_equation.scaled_put import ScaledPut
 from jaxprice.numerics import small_systems
@@ -90,7 +91,7 @@ def _root_tangent(
     return depth, -small_systems.solve(jacobian, change) / depth
 
 
-def depth_from_square(square: Array, floor: Array) -> Array:
+def depth_from_square(square: Array, floor: ArrayLike) -> Array:
     """The depth from its interpolated square, which can dip below zero just before expiry."""
     return jnp.sqrt(jnp.where(square > floor**2, square, floor**2))
 
@@ -157,5 +158,6 @@ def _inverse_perpetual_depth(equation: Equation) -> Array:
     return jnp.where((discriminant > 0) & (power > 0) & (depth > 0), 1 / depth, 0.0)
 
 
-def _constant(values: np.ndarray) -> np.ndarray:
+def _constant(values: np.ndarray) -> Any:
+    """NumPy values in JAX's precision, to be mixed with arrays."""
     return values.astype(jnp.result_type(float))

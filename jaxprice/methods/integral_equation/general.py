@@ -71,13 +71,13 @@ def exercise_region(put: ScaledPut, nodes: int) -> Region:
         stretch = jnp.minimum(jnp.clip(stretch, 0.6, 1.6), jnp.sqrt(longest / state.horizon))
         depth = jnp.minimum(depth * _twice(stretch) ** 0.8, 0.98 * _twice(width))
         error = jnp.maximum(size, jnp.abs(stretch - 1))
-        moved = _Search(depth, state.horizon * stretch**2, error, state.count + 1)
+        moved = _Search(depth, state.horizon * stretch**2, error, state.steps + 1)
         done = state.error < tolerance
         return _Search(
             jnp.where(_twice(done), state.depth, moved.depth),
             jnp.where(done, state.horizon, moved.horizon),
             jnp.where(done, state.error, moved.error),
-            moved.count,
+            moved.steps,
         )
 
     # Start short of any meeting. Boundaries that settle within half the width never meet.
@@ -85,7 +85,7 @@ def exercise_region(put: ScaledPut, nodes: int) -> Region:
     horizon = jnp.where(width * fixed.drift > 2 * fixed.deviation**2, longest, horizon)
     depth = collocation.first_guess(equation_over(fixed, horizon), nodes)
     depth, horizon, error, _ = lax.while_loop(
-        lambda state: (state.error >= tolerance).any() & (state.count < _MOST_STEPS),
+        lambda state: (state.error >= tolerance).any() & (state.steps < _MOST_STEPS),
         improve,
         _Search(depth, horizon, jnp.ones_like(horizon), jnp.asarray(0)),
     )
@@ -131,7 +131,7 @@ class _Search(NamedTuple):
     depth: Array
     horizon: Array
     error: Array
-    count: Array
+    steps: Array
 
 
 def _stretch_to_meeting(depth: Array, width: Array) -> Array:

@@ -32,8 +32,9 @@ def premium(put: ScaledPut, spot: Array, log_spot: Array, nodes: int) -> tuple[P
     square = apply_matrix(lobatto_weights(nodes, root_remaining), depth * depth)
     later = collocation.depth_from_square(square, 0.3 * root_remaining[:, None] * depth[-1])
     log_boundary = equation.log_start - later
-    earnings = earnings_below(put, spot, log_spot, log_boundary[:, None], root_time[:, None, None])
-    value = total(weights[:, None, None] * earnings)
+    root_time = jnp.asarray(root_time[:, None, None])
+    earnings = earnings_below(put, spot, log_spot, log_boundary[:, None], root_time)
+    value = total(earnings * weights[:, None, None])
     exercise_now = log_spot <= equation.log_start - depth[-1]
     return Premium(value, exercise_now), lax.stop_gradient(_strain(put, last_step))
 
