@@ -31,9 +31,7 @@ class Lattice(NamedTuple):
         """The paths' positions on every axis but the spot's."""
         pairs = ((self.variance, state.variance), (self.rate, state.rate))
         return [
-            axis.locate(value)
-            for axis, value in pairs
-            if axis is not None and value is not None
+            axis.locate(value) for axis, value in pairs if axis is not None and value is not None
         ]
 
     def read(self, table: Array, state: State, moneyness: Array) -> Array:
@@ -41,8 +39,9 @@ class Lattice(NamedTuple):
         return interpolate(table, [*self.bundle(state), self.spot.locate(moneyness).clipped()])
 
     def tabulate(self, control: Control, index: Array, level: Array) -> Array:
-        """The control at a `level` for each spot, over all the bundles."""
-        sizes = [axis.nodes.size for axis in self if axis is not None]
+        """The control at each `level`, on a last axis behind those of the bundles."""
+        bundles = [axis for axis in (self.variance, self.rate) if axis is not None]
+        sizes = [*(axis.nodes.size for axis in bundles), level.size]
         variance = None
         if self.variance is not None:
             variance = self.variance.nodes.reshape(-1, *(1,) * (len(sizes) - 1))
