@@ -61,8 +61,7 @@ def test_whatever_is_missing_is_recovered(given, rate, payout, style):
     truth = {"spot": 100.0, "rate": rate, "dividend_yield": payout}
     known = {name: truth[name] for name in given.split()}
     market = jp.implied_market(chain(rate, payout, style=style), **known)
-    # Where the rate is implied too, the tree's error in the premium passes through it.
-    assert_forwards(market, jp.Market(**truth), 1e-4 if "rate" in known else 2.5e-4)
+    assert_forwards(market, jp.Market(**truth))
     assert market.spot == pytest.approx(100, abs=0.005)
     np.testing.assert_allclose(zero_rates(market), rate, atol=1e-3)
     assert all(getattr(market, name) == value for name, value in known.items())

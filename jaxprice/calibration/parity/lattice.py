@@ -7,7 +7,7 @@ from jaxprice.calibration.black import time_value
 from jaxprice.calibration.parity.curves import Carry
 from jaxprice.calibration.parity.pairs import Pairs
 
-_STEPS = 64
+_STEPS = 128
 _KINDS = np.array([[1.0], [-1.0]])
 
 
