@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.methods.approximations.base import AbstractApproximation, Terms, positive_root
+from jaxprice.methods.approximations.base import AbstractApproximation
+from jaxprice.methods.approximations.terms import Terms, positive_root
 from jaxprice.numerics.normal import cdf
 from jaxprice.numerics.polynomials import horner
 from jaxprice.numerics.special import expm1_ratio
@@ -22,8 +23,8 @@ class BjerksundStensland(AbstractApproximation):
     """Bjerksund and Stensland's (2002) approximation for American Black-Scholes options.
 
     It values a rule that a holder could follow, so it is a lower bound. It has no setting and does
-    not converge. An option with two exercise boundaries, such as a put with q < r < 0, gets the
-    status `NOT_CONVERGED`.
+    not converge. The rule has no form for two exercise boundaries, as of a put with q < r < 0.
+    Those options get the price of `BaroneAdesiWhaley`, which is no bound.
     """
 
     def chunk_size(self, option: object, market: object, model: object) -> int:
@@ -73,7 +74,7 @@ def _drift(put: Terms) -> Array:
 
 
 def _flat_rule(put: Terms, start: Array, barrier: Array, top: Array, time: float) -> Array:
-    """A put exercised when the log spot falls to `barrier`, or after `time` if it is below `top`."""
+    """A put exercised when the log spot falls to `barrier`, or after `time` if below `top`."""
     variance, width = put.deviation**2, put.deviation * math.sqrt(time)
     height, drift = start - barrier, _drift(put)
 
