@@ -117,7 +117,7 @@ def premium(put: ScaledPut, spot: Array, log_spot: Array, nodes: int) -> Premium
     edges = jnp.concatenate([opening[None], cuts, jnp.ones_like(opening)[None]])
     root_share, _, weights = (
         x[:, None, None, None].astype(spot.dtype)
-        for x in collocation.quarter_circle(3 * nodes, power=1.5)
+        for x in collocation.quarter_circle(4 * nodes, power=2.0)
     )
     lengths = jnp.diff(edges, axis=0)
     time = jnp.maximum(edges[:-1] + lengths * root_share**2, 1e-20)
