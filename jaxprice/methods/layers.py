@@ -51,7 +51,7 @@ class Layer(NamedTuple):
         # A polynomial in the logarithm misses a line in the spot, so the steepest part goes first.
         top = jnp.where(self.spacing > 0, self.values[-1] / own[-1], self.values[0] / own[0])
         slope = lax.stop_gradient(top)
-        position = (jnp.log(jnp.where(ratios > 0, ratios, 1e-30)) - self.origin) / self.spacing
+        position = (jnp.log(jnp.where(ratios > 0, ratios, 1.0)) - self.origin) / self.spacing
         inside = interpolate(self.values - slope * own, position) + slope * ratios
         chord = jnp.where(
             position < 0,
@@ -59,7 +59,7 @@ class Layer(NamedTuple):
             (self.values[-1] - self.ruined) / own[-1],
         )
         outside = self.ruined + chord * jnp.where(ratios > 0, ratios, 0.0)
-        return jnp.where((position < 0) | (position > last), outside, inside)
+        return jnp.where((ratios > 0) & (position >= 0) & (position <= last), inside, outside)
 
 
 def least_deviation(like: Array) -> float:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
-from jaxprice.methods.carry import Carry
+from jaxprice.methods.carry import Carry, Worth
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.layers import Layer, before_dividend, exercised, least_deviation
 from jaxprice.numerics.kernels import as_one_kernel
@@ -24,7 +24,11 @@ _DEVIATIONS = 7.5
 # After cash dividends the window must hold this many, down to this share of the spot.
 _DEVIATIONS_AFTER_CASH = 4.0
 _LEAST_SPOT = 0.01
+# A cash dividend lands between nodes, which must be no further apart than twice this.
+_LONGEST_JUMP = 0.5
 _MOST_STEPS = 1e9
+# A corrected kink dips below the payoff on purpose. This many steps fill the dip.
+_STEPS_TO_FILL = 4
 
 
 class _Stage(NamedTuple):
@@ -67,20 +71,21 @@ def roll_back(
     life = option.maturity - start
     deviation = jnp.maximum(vol * jnp.sqrt(life), least_deviation(vol))
     jump = deviation * lax.rsqrt(steps.astype(vol.dtype))
-    tree = _Tree(option, market, Carry.of(option, market, start), start, life / steps, jump)
-    stages, spread = tree.plan(smooth)
+    tree = _Tree(option, market, Carry.of(option, market, start), start, life / steps, jump, smooth)
+    stages, spread = tree.plan()
     count = stages.event.counts.sum(0).max()
 
     def cross(done: Array, state: tuple[Layer, Array]) -> tuple[Layer, Array]:
         stage = jax.tree.map(lambda x: x[count - 1 - done], stages)
-        layer, middle = tree.before_event(*state, stage, smooth)
+        layer, middle = tree.before_event(*state, stage)
         return tree.through_stage(layer, middle, stage)
 
     zero = jnp.zeros_like(vol)
     blank = Layer(jnp.zeros((2 * half + 1, *vol.shape)), zero, 2 * jump, zero)
     layer, _ = lax.fori_loop(0, count, cross, (blank, zero))
     drift = tree.carry.steepest_drift(option.maturity) * life
-    needed = lax.stop_gradient((jnp.maximum(drift, spread) / deviation) ** 2)
+    coarseness = jnp.where((stages.event.cash > 0).any(0), deviation / _LONGEST_JUMP, 0.0)
+    needed = lax.stop_gradient(jnp.maximum(jnp.maximum(drift, spread) / deviation, coarseness) ** 2)
     return layer, jnp.clip(jnp.ceil(needed), 1, _MOST_STEPS).astype(jnp.int32)
 
 
@@ -91,17 +96,18 @@ class _Tree(NamedTuple):
     start: Array
     step: Array
     jump: Array
+    smooth: bool
 
-    def plan(self, smooth: bool) -> tuple[_Stage, Array]:
+    def plan(self) -> tuple[_Stage, Array]:
         """The stages, and the half width in the logarithm that cash dividends call for."""
         events = events_after(self.start, self.option, self.market)
-        if not smooth:
+        if not self.smooth:
             nearest = jnp.maximum(jnp.round((events.time - self.start) / self.step), 1)
             # The dates move, but keep their derivatives.
             shift = lax.stop_gradient(self.start + nearest * self.step - events.time)
             events = events._replace(time=events.time + shift)
         starts = jnp.concatenate([self.start[None], events.time[:-1]])
-        steps = jnp.floor((events.time - starts) / self.step + (0.01 if smooth else 0.5))
+        steps = jnp.floor((events.time - starts) / self.step + (0.01 if self.smooth else 0.5))
         short_growth = self.carry.log_growth(events.time) - self.carry.log_growth(
             starts + steps * self.step
         )
@@ -133,9 +139,7 @@ class _Tree(NamedTuple):
             origin=stage.offset + self.jump * lowest - self.carry.log_growth(time)
         )
 
-    def before_event(
-        self, layer: Layer, middle: Array, stage: _Stage, smooth: bool
-    ) -> tuple[Layer, Array]:
+    def before_event(self, layer: Layer, middle: Array, stage: _Stage) -> tuple[Layer, Array]:
         """The values just before a stage's event, and the position of the middle node."""
         event, worth = stage.event, self.carry.worth(stage.event.time)
         last_step = stage.start + stage.steps * self.step
@@ -149,12 +153,12 @@ class _Tree(NamedTuple):
             middle = jnp.where(event.is_expiry, nearest, middle)
             layer = self.placed(layer, stage, last_step, middle)
         payoffs = (worth.payoff(self.option.kind, ratios) for ratios in (layer.ratios, 0.0))
-        return exercised(layer, *payoffs, event.exercise, smooth=smooth), middle
+        return exercised(layer, *payoffs, event.exercise, smooth=self.smooth), middle
 
     def through_stage(self, layer: Layer, middle: Array, stage: _Stage) -> tuple[Layer, Array]:
         """Step from a stage's end to its start."""
         kind, rise = self.option.kind, jnp.exp(self.jump)
-        ratios = layer._replace(origin=-self.jump * (layer.values.shape[0] - 1)).ratios
+        ratios = layer._replace(origin=-self.jump * (layer.values.shape[0] - 1)).ratios[1:-1]
         left_over = (stage.event.time - stage.start) / self.step - stage.steps
         side = left_over * self.jump / (8 * jnp.sinh(self.jump))
         short_step = (side * rise, 1 - side * (rise + 1 / rise), side / rise)
@@ -176,32 +180,58 @@ class _Tree(NamedTuple):
                 jnp.where(active, jnp.where(falls, up, 1 - up), 1.0),
                 jnp.where(active & ~falls, up, 0.0),
             )
-            payoff = None
+            held = _expect(values, weights)
             if isinstance(self.option, American):
                 worth = self.carry.worth(time)
                 level = jnp.exp(stage.offset + self.jump * middle - self.carry.log_growth(time))
                 at_zero = jnp.where(active, worth.payoff(kind, 0.0), -jnp.inf)
                 payoff = kind * worth.spot * level * ratios + at_zero
                 ruined = jnp.where(at_zero > ruined, at_zero, ruined)
-            return _expect(values, weights, rise**2, payoff), ruined, middle
+                if self.smooth:
+                    later = self.carry.worth(time + self.step)
+                    gain = Worth((worth.spot - later.spot) * level, worth.strike - later.strike)
+                    keeps_dip = taken < _STEPS_TO_FILL
+                    pasted = _pasted(held, payoff, gain.payoff(kind, ratios), keeps_dip)
+                    held = jnp.where(active, pasted, held)
+                else:
+                    held = jnp.where(payoff > held, payoff, held)
+            return _with_ends(held, rise**2), ruined, middle
 
         def run(values: Array, ruined: Array, middle: Array) -> tuple[Array, Array, Array]:
             count = stage.steps.max().astype(jnp.int32)
             return lax.fori_loop(0, count, step_back, (values, ruined, middle))
 
-        values = _expect(layer.values, short_step, rise**2, None)
+        values = _with_ends(_expect(layer.values, short_step), rise**2)
         values, ruined, middle = as_one_kernel(run, values, layer.ruined, middle)
         layer = layer._replace(values=values, ruined=ruined)
         return self.placed(layer, stage, stage.start, middle), middle
 
 
-def _expect(
-    values: Array, weights: tuple[Array, Array, Array], ratio: Array, payoff: Array | None
-) -> Array:
-    """Weigh each node's lower neighbour, itself and its upper one. The ends continue a line."""
-    inner = weights[0] * values[:-2] + weights[1] * values[1:-1] + weights[2] * values[2:]
-    if payoff is not None:
-        inner = jnp.where(payoff[1:-1] > inner, payoff[1:-1], inner)
-    lowest = inner[0] + (inner[0] - inner[1]) / ratio
-    highest = inner[-1] + (inner[-1] - inner[-2]) * ratio
-    return jnp.concatenate([lowest[None], inner, highest[None]])
+def _expect(values: Array, weights: tuple[Array, Array, Array]) -> Array:
+    """Weigh each inner node's lower neighbour, itself and its upper one."""
+    return weights[0] * values[:-2] + weights[1] * values[1:-1] + weights[2] * values[2:]
+
+
+def _with_ends(inner: Array, ratio: Array) -> Array:
+    """The inner nodes between two ends that continue a line."""
+    # On a CPU this takes half the time of a `concatenate`.
+    values = jnp.pad(inner, ((1, 1), (0, 0)))
+    lowest = values[1] + (values[1] - values[2]) / ratio
+    highest = values[-2] + (values[-2] - values[-3]) * ratio
+    values = lax.dynamic_update_index_in_dim(values, lowest, 0, 0)
+    return lax.dynamic_update_index_in_dim(values, highest, len(values) - 1, 0)
+
+
+def _pasted(held: Array, payoff: Array, gain: Array, keeps_dip: Array) -> Array:
+    """The better of holding and exercise, where exercise may also come between two steps.
+
+    `gain` is what exercise now earns over exercise a step later. At d jumps from the boundary the
+    time value is then gain d^2. For d < 1 only one branch leaves the region, so the time value
+    expected a step later is gain (d + 1)^2 / 2, which gives d. The result is smooth in d, so the
+    error does not swing as the boundary crosses nodes.
+    """
+    expected = held - payoff + gain
+    near = 2 * expected + gain - 2 * jnp.sqrt(2 * expected * gain)
+    inside = jnp.where(keeps_dip & (expected < 0), expected, 0.0)
+    stopped = payoff + jnp.where(2 * expected > gain, near, inside)
+    return jnp.where((gain <= 0) | (expected >= 2 * gain), held, stopped)
