@@ -73,6 +73,9 @@ def _price_grid(method: GridSettings, option: Vanilla, market: Market) -> Grid:
 
 
 def _grid(method: GridSettings, space_steps: int, variance_steps: int, pace: float) -> Grid:
+    if method.space_steps is not None:
+        # Refining the spot alone would leave the error of the time steps.
+        pace *= max(method.space_steps / space_steps, 1.0) ** 0.8
     return Grid(
         method.space_steps or space_steps,
         method.variance_steps or variance_steps,

@@ -109,7 +109,7 @@ def march(
     variances = axes.variance_nodes(model, spread, grid.variance_steps)
     at_v0 = interpolation.lagrange_weights(variances, model.v0)
     shear = shear_of(model, spread.variance, maturity)
-    operator = heston_operator(logs, variances, model, frame.drift, spread.variance, shear)
+    operator = heston_operator(logs, variances, model, frame.drift, spread, shear)
     if (jumps := model.jumps) is not None:
         operator = with_jumps(operator, jumps, logs)
     lengths = jnp.diff(stops.time, axis=0, append=maturity[None])

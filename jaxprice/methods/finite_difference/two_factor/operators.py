@@ -8,7 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice.methods.finite_difference.two_factor.frame import Spread
 from jaxprice.models import AbstractStochasticVolModel
+
+# Beyond this dispersion the variance spends nearly all its time at zero.
+_STUCK_AT_ZERO = 600.0
 
 
 class Stencil(NamedTuple):
@@ -75,9 +79,11 @@ def shear_of(model: AbstractStochasticVolModel, mean: Array, maturity: Array) ->
     """How far the lines of the grid lean in log spot for each unit of variance.
 
     A lean of rho / xi would remove the mixed derivative, and with it most of the error at a high
-    correlation. Half of that keeps diffusion along both axes, and it fades out for a small xi.
+    correlation. Half of that keeps diffusion along both axes, and it fades out where the
+    variance is moved less by its noise than by its drift.
     """
-    return model.rho * model.xi / (model.xi**2 + 4 * mean / maturity + 16 * mean**2) / 2
+    restraint = 4 * mean / maturity + 16 * mean**2 + model.v0**2
+    return model.rho * model.xi / (model.xi**2 + restraint) / 2
 
 
 def heston_operator(
@@ -85,21 +91,22 @@ def heston_operator(
     variances: Array,
     model: AbstractStochasticVolModel,
     drift: Array,
-    mean: Array,
+    spread: Spread,
     shear: Array,
 ) -> Operator:
     """The generator where log X = `logs`, (spot, P, B), + `shear` x `variances`, (variance, B)."""
     gaps = jnp.diff(variances, axis=0)
     back, ahead, inner = gaps[:-1], gaps[1:], variances[1:-1]
     # Prices grow like the volatility, so the differences are exact for a root of the variance.
-    shifted = inner + 0.7 * mean
+    shifted = inner + 0.7 * spread.variance
     bend_back, bend_ahead = (
         4 * jnp.abs(gap) / (1 + jnp.sqrt(1 + gap / shifted)) ** 2 for gap in (-back, ahead)
     )
     span = bend_back + bend_ahead
     down, up = -bend_ahead / (back * span), bend_back / (ahead * span)
     pull = model.kappa * (model.theta - variances)
-    noise = model.xi**2 * inner / span
+    least_noise = _steadying_noise(variances, model, Stencil(pull[1:-1] * down, pull[1:-1] * up))
+    noise = jnp.maximum(model.xi**2 * inner / span, least_noise)
     correlation = model.rho - shear * model.xi
     covariance = correlation * model.xi * inner
     zero = jnp.zeros_like(variances[:1])
@@ -121,11 +128,12 @@ def heston_operator(
     flow = drift - along_variance(*neighbours) - variance_slope(*neighbours)
     diffusion, slope = (Stencil(*(x[:, None, None] for x in pair)) for pair in spot_stencils(logs))
     cell = jnp.abs(jnp.gradient(logs, axis=0))[:, None, None]
-    # Where even the mean variance cannot keep central differences monotone, add what is missing.
+    # Where even the usual variance cannot keep central differences monotone, add what is missing.
+    usual = spread.variance / (1 + (spread.dispersion / _STUCK_AT_ZERO) ** 4)
     variance = (
         variances[:, None, None]
         + column(inner * (correlation**2 - model.rho**2))
-        + jnp.maximum(jnp.abs(drift) * cell - mean, 0.0)
+        + jnp.maximum(jnp.abs(drift) * cell - jnp.maximum(usual, variances[:, None, None]), 0.0)
     )
     return Operator(
         spot=Stencil(*(variance * a + flow * b for a, b in zip(diffusion, slope, strict=True))),
@@ -133,6 +141,20 @@ def heston_operator(
         spot_slope=slope,
         variance_slope=variance_slope,
     )
+
+
+def _steadying_noise(variances: Array, model: AbstractStochasticVolModel, pull: Stencil) -> Array:
+    """The least diffusion that keeps central differences of the `pull` stable as xi goes to 0.
+
+    Between `v0` and `theta` it only stops a sawtooth from growing, which keeps the second order.
+    Beyond them, where the variance then never goes, it makes the differences one-sided.
+    """
+    gaps = jnp.diff(variances, axis=0)
+    back, ahead, inner = gaps[:-1], gaps[1:], variances[1:-1]
+    low, high = jnp.minimum(model.v0, model.theta), jnp.maximum(model.v0, model.theta)
+    beyond = jnp.clip(jnp.maximum((low - inner) / ahead, (inner - high) / back) - 1, 0.0, 1.0)
+    one_sided = jnp.maximum(-pull.below * back, -pull.above * ahead)
+    return jnp.maximum(beyond * one_sided, -(pull.below + pull.above) / (1 / back + 1 / ahead))
 
 
 def _bend(x: Array) -> Array:
