@@ -60,7 +60,7 @@ def iv(
 
     Example: `jaxprice iv quotes.csv -o vols.csv`
     """
-    runtime.start_jax()
+    runtime.start_jax(quick_compiling=True)
     from jaxprice.cli.iv import run
 
     run(source, chain, file, method, settings, wide, output)
@@ -86,7 +86,7 @@ def calibrate(
 
     Example: `jaxprice calibrate quotes.csv --model heston --report fit.html --save fit.json`
     """
-    runtime.start_jax()
+    runtime.start_jax(quick_compiling=True)
     from jaxprice.cli.calibrate import run
 
     run(source, test, results, fit, selection, chain, file, method, settings)

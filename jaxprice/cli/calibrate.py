@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxprice.calibration import Fit, Score, calibrate
+from jaxprice.calibration import Fit, Score
 from jaxprice.cli.catalog import key_of, method_of
 from jaxprice.cli.console import aligned, emit, progress, say, standard_output
 from jaxprice.cli.fit_plan import plan_fits
+from jaxprice.cli.fitting import fit_each
 from jaxprice.cli.flags import (
     ChainFlags,
     FileFlags,
@@ -51,20 +52,8 @@ def run(
     test = None if test_source is None else read_test(test_source, chain, chain_flags, file)
     test = None if test is None else selected(test, selection)
 
-    fits, tests = [], []
-    for name, start, keywords in plan:
-        with progress(f"Fitting {name}") as advance:
-            fit = calibrate(
-                chain.quotes,
-                chain.market,
-                start,
-                method,
-                **keywords,
-                progress=lambda share, stage, advance=advance: advance(share),
-                key=key,
-            )
-            fits.append(fit.labelled(underlying=chain.underlying, date=chain.date))
-            tests.append(fit.score(test.quotes, key=key) if test is not None and fit.ok else None)
+    with progress(f"Fitting {', '.join(planned.name for planned in plan)}") as advance:
+        fits, tests = fit_each(plan, chain, test, method, key, advance)
     say(*(f"Warning: {names}: {text}" for names, text in warnings_of(by_name(fits))))
 
     if results.report is not None:

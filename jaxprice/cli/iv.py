@@ -11,23 +11,18 @@ from jax import Array
 from jaxprice.cli.catalog import key_of, method_of
 from jaxprice.cli.console import emit, progress, say
 from jaxprice.cli.flags import ChainFlags, FileFlags, MethodFlags
-from jaxprice.cli.quote_vols import quote_vols
+from jaxprice.cli.quote_vols import GREEKS, VOLS, quote_greeks, quote_vols
 from jaxprice.data import TABLE_SUFFIXES, Chain, check_output, read_chains
 from jaxprice.data.notes import count, listing
 from jaxprice.errors import InputError
 from jaxprice.market.padding import padded
 from jaxprice.methods.base import AbstractMethod
-from jaxprice.models import BlackScholes
-from jaxprice.numerics.blocks import in_blocks, rows_of
-from jaxprice.sensitivities import greeks
+from jaxprice.numerics.blocks import rows_of
 from jaxprice.status import Status
 
 _QUOTE = ["underlying", "quote_date", "expiry", "type", "strike", "bid", "ask", "mid"]
-_GREEKS = ["delta", "gamma", "theta", "vega", "rho"]
-_COLUMNS = [*_QUOTE, "iv", "iv_bid", "iv_ask", *_GREEKS, "status"]
+_COLUMNS = [*_QUOTE, *VOLS, *GREEKS, "status"]
 _REASONS = np.array([member.name.lower() for member in Status])
-# One size for every chain, so that one compilation serves them all.
-_GREEKS_BLOCK = 128
 
 
 def run(
@@ -68,27 +63,21 @@ def run(
 def _table(
     chain: Chain, method: AbstractMethod | None, key: Array, advance: Callable[[float], None]
 ) -> pd.DataFrame:
-    results = {name: np.full(len(chain.table), np.nan) for name in _COLUMNS[len(_QUOTE) : -1]}
+    results = {name: np.full(len(chain.table), np.nan) for name in (*VOLS, *GREEKS)}
     status = chain.table["status"].to_numpy(object, copy=True)
     if chain.quotes is None or chain.market is None:
         return chain.table.assign(**results)
     rows, market = np.asarray(chain.rows), padded(chain.market)
-    vols, codes = quote_vols(chain.quotes, market, method, key, lambda share: advance(0.7 * share))
-    for name, values in vols.items():
-        results[name][rows] = values
-    status[rows] = _REASONS[codes]
-    solved = np.flatnonzero(codes == Status.OK)
-    if len(solved):
-        found = in_blocks(
-            lambda option, model: greeks(option, market, model, method, key=key),
-            rows_of(chain.quotes.option, solved),
-            BlackScholes(vols["iv"][solved]),
-            size=1 if method is not None and method.needs_key else _GREEKS_BLOCK,
-            progress=lambda share: advance(0.7 + 0.3 * share),
-        )
-        for name in _GREEKS:
-            results[name][rows[solved]] = getattr(found, name)
-        status[rows[solved[found.status != Status.OK]]] = "no_greeks"
+    vols = quote_vols(chain.quotes, market, method, key, lambda share: advance(0.8 * share))
+    for name in VOLS:
+        results[name][rows] = vols[name]
+    status[rows] = _REASONS[vols["status"]]
+    if len(solved := np.flatnonzero(vols["status"] == Status.OK)):
+        option, vol = rows_of((chain.quotes.option, vols["iv"]), solved)
+        found = quote_greeks(option, market, vol, method, key, lambda x: advance(0.8 + 0.2 * x))
+        for name in GREEKS:
+            results[name][rows[solved]] = found[name]
+        status[rows[solved[found["status"] != Status.OK]]] = "no_greeks"
     return chain.table.assign(**results, status=status, spot=float(market.spot))
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,6 +13,7 @@ from jaxprice.cli.book import Group, Sheet, groups_of, open_book
 from jaxprice.cli.catalog import in_flag_words, key_of, method_of
 from jaxprice.cli.console import emit, progress, say
 from jaxprice.cli.flags import ContractFlags, FileFlags, MethodFlags
+from jaxprice.cli.programs import kept
 from jaxprice.data import TABLE_SUFFIXES, check_output
 from jaxprice.dispatch import choose_method, default_method
 from jaxprice.errors import InputError, UnsupportedError
@@ -82,25 +84,11 @@ def _price(
 ) -> dict[str, np.ndarray]:
     """The result columns of a group. Rows with no price are rejected in the sheet."""
     fitted = sheet.shared.get("model")
-
-    def priced(option: Any, market: Any, model: Any) -> dict[str, Any]:
-        arguments = (option, market, fitted or model, method)
-        found: dict[str, Any] = {}
-        if not order or method.needs_key:
-            solution = solve(*arguments, key=key)
-            found = {
-                name: getattr(solution, name) for name in (*_SAMPLING, "steps_needed", "status")
-            }
-            found["price"] = solution.value
-        if order:
-            result = greeks(*arguments, key=key, second_order=order > 1)
-            found |= {f"greek_{name}": getattr(result, name) for name in _greek_names(order)}
-            found |= {"price": result.price, "status": result.status}
-        return {name: value for name, value in found.items() if value is not None}
-
     with progress(f"Pricing by {name_of(type(method))}") as advance:
         columns = in_blocks(
-            priced,
+            lambda option, market, model: _priced(
+                option, market, fitted or model, method, key, _Wanted(order)
+            ),
             group.option,
             padded(group.market),
             None if fitted else group.model,
@@ -116,6 +104,27 @@ def _price(
                 reason += f" It needs at least --steps {needed:.0f}."
         sheet.reject(_mask(sheet, group.rows[status == code]), Status(code).name.lower(), reason)
     return columns
+
+
+class _Wanted(eqx.Module):
+    order: int = eqx.field(static=True)
+
+
+@kept
+def _priced(
+    option: Any, market: Any, model: Any, method: AbstractMethod, key: Array, wanted: _Wanted
+) -> dict[str, Array]:
+    arguments, order = (option, market, model, method), wanted.order
+    found: dict[str, Any] = {}
+    if not order or method.needs_key:
+        solution = solve(*arguments, key=key)
+        found = {name: getattr(solution, name) for name in (*_SAMPLING, "steps_needed", "status")}
+        found["price"] = solution.value
+    if order:
+        result = greeks(*arguments, key=key, second_order=order > 1)
+        found |= {f"greek_{name}": getattr(result, name) for name in _greek_names(order)}
+        found |= {"price": result.price, "status": result.status}
+    return {name: value for name, value in found.items() if value is not None}
 
 
 def _mask(sheet: Sheet, positions: np.ndarray) -> np.ndarray:

@@ -40,19 +40,23 @@ def in_blocks(
     (rows,) = {leaf.batch_shape[0] for leaf in leaves(arguments) if leaf.batch_shape}
     block = size or next((size for size in _SIZES if rows <= 4 * size), _SIZES[-1])
     arguments = jax.device_get(arguments)
+    # A precision that the caller set with `with` holds for the caller's thread only.
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> Any:
         chosen = np.minimum(np.arange(start, start + block), rows - 1)
-        return jax.device_get(function(*rows_of(arguments, chosen)))
+        with jax.enable_x64(x64):
+            return jax.device_get(function(*rows_of(arguments, chosen)))
 
     # The first block runs alone, so that the function is traced and compiled once.
     results, later = [run(0)], range(block, rows, block)
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         for result in pool.map(run, later):
             results.append(result)
             progress(len(results) / (len(later) + 1))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *results)
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -32,7 +32,7 @@ class Outcome:
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     """Run a command in this process and in an empty folder, with the tests' own JAX settings."""
-    monkeypatch.setattr(runtime, "start_jax", lambda: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda **_: None)
     monkeypatch.setenv("JAXPRICE_DEBUG", "1")
     monkeypatch.chdir(tmp_path)
 

@@ -50,7 +50,7 @@ def test_a_test_file_of_another_underlying_is_refused(run, made_up_chain):
 def test_a_saved_fit_prices_and_starts_another(run):
     assert run(f"{FIT} --save fit.json").table["vol"][0] == pytest.approx(0.3, abs=1e-4)
     option = "price --fit fit.json --type call --strike 100 --maturity 0.4 --exercise european"
-    assert run(option).table["price"][0] == pytest.approx(8.3151, abs=2e-3)
+    assert run(option).table["price"][0] == pytest.approx(8.3183, abs=2e-3)
     assert run(f"{option} --spot 110").table["price"][0] == pytest.approx(14.9, abs=0.2)
     assert (
         fitted(run("calibrate train.csv --warm-start fit.json --json"))["model"] == "black_scholes"

@@ -18,7 +18,7 @@ def test_a_table_is_aligned_and_cannot_steer_the_terminal():
 
 def test_a_fault_of_the_program_is_told_apart_from_a_mistake(run, monkeypatch):
     monkeypatch.delenv("JAXPRICE_DEBUG")
-    monkeypatch.setattr(runtime, "start_jax", lambda: 1 / 0)
+    monkeypatch.setattr(runtime, "start_jax", lambda **_: 1 / 0)
     outcome = run("price")
     assert outcome.code == 1
     assert "ZeroDivisionError" in outcome.err
@@ -27,3 +27,11 @@ def test_a_fault_of_the_program_is_told_apart_from_a_mistake(run, monkeypatch):
 
 def test_an_unknown_flag_is_a_mistake(run):
     assert "--volatility" in run("price --volatility 0.2").refusal
+
+
+def test_the_users_own_compiler_flags_stay():
+    own = "--xla_dump_to=here --xla_backend_optimization_level=3"
+    added = runtime.with_quick_compiling(own, "0.10.2")
+    assert added == f"{own} --xla_cpu_use_fusion_emitters=false"
+    assert runtime.with_quick_compiling(own, "9.0.0") == own
+    assert runtime.with_quick_compiling("flags.txt", "0.10.2") == "flags.txt"

@@ -36,3 +36,9 @@ def test_blocks_have_one_shape_and_keep_the_order(rows):
     found = in_blocks(weighted, jp.European("put", strikes, 2.0), curve, size=8)
     np.testing.assert_array_equal(found["value"], 6 * strikes)
     assert shapes == {((8,), (2,))}
+
+
+def test_every_thread_keeps_the_callers_precision():
+    with jax.enable_x64(False):
+        found = in_blocks(jax.jit(lambda x: x + 1e-10), np.ones(4), size=1)
+    assert found.tolist() == [1.0] * 4

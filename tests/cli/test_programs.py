@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
+
+import jaxprice as jp
+from jaxprice.cli.programs import kept
+
+ONES = np.ones(3)
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path):
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+
+    def apply(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    apply(settings)
+    yield
+    apply(before)
+
+
+def as_a_new_process(x, method=None):
+    """The result of a function that JAX has not seen yet, and whether it was traced."""
+    traces = []
+
+    def total(x, method):
+        traces.append(x)
+        return jnp.exp(x - 1).sum() * (1 if method is None else method.steps)
+
+    return float(kept(total)(x, method)), bool(traces)
+
+
+def test_a_program_is_traced_once_for_each_shape_and_setting():
+    assert as_a_new_process(ONES) == (3.0, True)
+    assert as_a_new_process(ONES) == (3.0, False)
+    assert as_a_new_process(np.ones(4)) == (4.0, True)
+    assert as_a_new_process(ONES, jp.Binomial(steps=10)) == (30.0, True)
+    assert as_a_new_process(ONES, jp.Binomial(steps=20)) == (60.0, True)
+    assert as_a_new_process(ONES, jp.Binomial(steps=10)) == (30.0, False)
+
+
+def test_a_damaged_program_is_replaced_by_one_that_runs(tmp_path):
+    as_a_new_process(ONES)
+    (path,) = tmp_path.glob("*.program")
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 2] ^= 0xFF
+    path.write_bytes(damaged)
+    assert as_a_new_process(ONES) == (3.0, True)
+    assert as_a_new_process(ONES) == (3.0, False)
+
+
+def test_the_settings_of_a_simulation_tell_programs_apart():
+    rules = [jp.Polynomial(degree=2), jp.Polynomial(degree=3), jp.ConstrainedSpline(degree=3)]
+    names = {str(jax.tree.structure(jp.MonteCarlo(exercise_rule=rule))) for rule in rules}
+    assert len(names) == 3
