@@ -19,8 +19,8 @@ from jaxprice.status import Status
 
 # Steps in the spot and in the variance, and in time for the easiest contract.
 _ORDINARY = (80, 15, 18.0)
-# Dividends and exercise dates leave kinks, which need more nodes.
-_WITH_DATES = (128, 15, 18.0)
+# Dividends and exercise dates leave kinks, and jumps spread the nodes thin.
+_DETAILED = (128, 15, 18.0)
 _FINE = (256, 40, 45.0)
 _FOR_BOUNDARY = (256, 30, 45.0)
 # Up to this many cells, sixteen solves fit the cache.
@@ -38,7 +38,8 @@ def solve(
 ) -> Solution:
     is_sized = method.space_steps is not None or method.variance_steps is not None
     fine = None if is_sized else _grid(method, *_FINE)
-    return solved(grid_price(_price_grid(method, option, market), fine, option, market, model))
+    grid = _price_grid(method, option, market, model)
+    return solved(grid_price(grid, fine, option, market, model))
 
 
 def boundary(
@@ -63,13 +64,15 @@ def shared_fields(
 def chunk_size(
     method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
 ) -> int:
-    grid = _price_grid(method, option, market)
+    grid = _price_grid(method, option, market, model)
     return 16 if grid.space_steps * grid.variance_steps <= _SMALL_GRID else 8
 
 
-def _price_grid(method: GridSettings, option: Vanilla, market: Market) -> Grid:
-    is_plain = isinstance(option, American) and not market.has_dividends
-    return _grid(method, *(_ORDINARY if is_plain else _WITH_DATES))
+def _price_grid(
+    method: GridSettings, option: Vanilla, market: Market, model: AbstractStochasticVolModel
+) -> Grid:
+    is_plain = isinstance(option, American) and not market.has_dividends and model.jumps is None
+    return _grid(method, *(_ORDINARY if is_plain else _DETAILED))
 
 
 def _grid(method: GridSettings, space_steps: int, variance_steps: int, pace: float) -> Grid:

@@ -100,8 +100,8 @@ def _difficulty(
     """A measured guide to the ordinary grid's error: 1 is about 1.5e-4 of the strike.
 
     The error grows with what is at stake in exercise and in cash dividends, with the dispersion of
-    the variance, as today's variance falls far below its mean or grows huge, and as the correlation
-    nears one.
+    the variance, as today's variance falls far below its mean or grows huge, as the correlation
+    nears one, and as jumps outweigh the diffusion.
     """
     maturity = option.maturity
     spread = Spread.of(model, maturity)
@@ -112,8 +112,11 @@ def _difficulty(
     if market.has_cash_dividends:
         stake += dividends.cash.sum(-1) / option.strike
     calm = jnp.maximum(1 - 4 * model.v0 / spread.variance, 0.0)
-    locked = model.rho**16 * spread.dispersion / (spread.dispersion + 0.5)
-    return stake * (3.5 + 0.35 * spread.dispersion + 50 * calm + 6 * model.v0 + 40 * locked)
+    locked = model.rho**10 * spread.dispersion / (spread.dispersion + 0.5)
+    roughness = 3.5 + 0.35 * spread.dispersion + 50 * calm + 6 * model.v0 + 40 * locked
+    if model.jumps is not None:
+        roughness = 1.5 * roughness + 3 * (spread.total**2 / (spread.variance * maturity) - 1)
+    return stake * roughness
 
 
 def _group(index: Array, tile: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.methods.finite_difference.two_factor.operators import Operator, Stencil
+from jaxprice.methods.finite_difference.two_factor.operators import Operator, Stencil, spot_stencils
 from jaxprice.models import AbstractLevyModel
 
 # The table of option values spans log moneyness from -8 to 8.
@@ -18,18 +18,25 @@ _POINTS = 2048
 _DECAY = 4.0
 
 
-def with_jumps(operator: Operator, jumps: AbstractLevyModel, logs: Array) -> Operator:
-    """The operator with the jumps added, on nodes `logs`, (spot, P, B)."""
+def with_jumps(operator: Operator, jumps: AbstractLevyModel, logs: Array, spare: Array) -> Operator:
+    """The operator with the jumps added, on nodes `logs`, (spot, P, B).
+
+    `spare`, (variance, B), is the variance of the spot that the mixed derivative does not need.
+    """
     matrix = _generator(jumps, jnp.moveaxis(logs, 0, -1))
     index = np.arange(len(logs))
     offset = index - index[:, None]
-    below, above = (
-        jnp.moveaxis(jnp.where(offset == side, matrix, 0.0).sum(-1), -1, 0)[:, None, None]
-        for side in (-1, 1)
+    short = Stencil(
+        *(jnp.moveaxis(jnp.where(offset == side, matrix, 0.0).sum(-1), -1, 0) for side in (-1, 1))
     )
+    # The generator takes variance out of the short jumps. Taking more than there is is unstable.
+    back, ahead = (jnp.roll(logs, side, 0) - logs for side in (1, -1))
+    variance = 2 * short(jnp.expm1(back) - back, jnp.zeros(()), jnp.expm1(ahead) - ahead)
+    deficit = jnp.maximum(-variance[:, None, None] - spare[:, None, None], 0.0)
+    parts = zip(operator.spot, short, spot_stencils(logs)[0], strict=True)
     long = jnp.where(np.abs(offset) > 1, matrix, 0.0)
     return operator._replace(
-        spot=Stencil(operator.spot.below + below, operator.spot.above + above),
+        spot=Stencil(*(a + b[:, None, None] + deficit * c[:, None, None] for a, b, c in parts)),
         long_jumps=long - (offset == 0) * long.sum(-1, keepdims=True),
     )
 

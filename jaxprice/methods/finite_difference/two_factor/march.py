@@ -4,6 +4,7 @@ Up to three channels take the same steps: a European option whose exact price is
 with cash dividends, and the option with early exercise. Their errors cancel in their differences.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -111,8 +112,9 @@ def march(
     shear = shear_of(model, spread.variance, maturity)
     operator = heston_operator(logs, variances, model, frame.drift, spread, shear)
     if (jumps := model.jumps) is not None:
-        operator = with_jumps(operator, jumps, logs)
+        operator = with_jumps(operator, jumps, logs, (1 - model.rho**2) * variances)
     lengths = jnp.diff(stops.time, axis=0, append=maturity[None])
+    has_stops = len(lengths) > 1
     counts = lax.stop_gradient(_step_counts(grid, lengths, frame, model, spread, operator))
 
     lean = jnp.exp(shear * (variances - model.v0))
@@ -127,18 +129,25 @@ def march(
             slope, level = frame.exercise_line(stop.time + (length - done), later_lift)
             return slope, jnp.where(exercises, level, jnp.inf)
 
-        line = line_after if is_american else None
-        values = step_back(
-            operator, values, length, count, nodes, line, first_order=grid.first_order
-        )
-        if has_cash:
+        def stepped(values: Array) -> Array:
+            line = line_after if is_american else None
+            return step_back(
+                operator, values, length, count, nodes, line, first_order=grid.first_order
+            )
+
+        def dropped(values: Array) -> Array:
             paid = dividend * jnp.exp(-frame.drift * (maturity - stop.time))
-            dropped = _after_drop(nodes, values, (nodes * lift - paid) / later_lift)
-            values = jnp.where((channel > 0) & (dividend > 0), dropped, values)
+            before = _after_drop(nodes, values, (nodes * lift - paid) / later_lift)
+            return jnp.where((channel > 0) & (dividend > 0), before, values)
+
+        # Schedules are padded, and often run past expiry, so many stops are empty.
+        values = _if_any(length > 0, stepped, values) if has_stops else stepped(values)
+        if has_cash:
+            values = _if_any(dividend > 0, dropped, values)
         slope, level = frame.exercise_line(stop.time, lift)
         exercise = slope * nodes - level
         found = profile(values, exercise, stop.time, lift)
-        if is_early and len(lengths) > 1:
+        if is_early and has_stops:
             values += jnp.where(exercises & stop.exercise, _positive_part(exercise - values), 0.0)
         return (values, lift), found
 
@@ -159,6 +168,10 @@ def march(
     shape = (len(logs), len(variances), len(channel), *logs.shape[1:])
     start = jnp.broadcast_to(_positive_part(kind * (nodes - 1)), shape), jnp.ones_like(lifts[0])
     return lax.scan(to_stop, start, (stops, lengths, counts, cash, lifts), reverse=True)[1]
+
+
+def _if_any(needed: Array, change: Callable[[Array], Array], values: Array) -> Array:
+    return lax.cond(needed.any(), change, lambda same: same, values)
 
 
 def _positive_part(values: Array) -> Array:

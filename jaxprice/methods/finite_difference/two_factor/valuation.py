@@ -15,6 +15,7 @@ from jaxprice.models import AbstractStochasticVolModel
 
 # The grid's own price counts for half where the time value is this share of the premium.
 _NEAR_BOUNDARY = 0.05
+_WORST_MISS = 0.03
 
 
 def grid_price(
@@ -49,6 +50,12 @@ def _holding_value(
     european = _control(option, replace(market, spot=spot), model)
     if market.has_cash_dividends:
         european = _at_least_zero(european + strike * cash_effect)
+    exercise = option.kind * (spot - strike)
+    # The grid's error on the European option shows whether it can be trusted at all.
+    miss = strike * (time_value - premium) + exercise - european
+    size = jnp.maximum(spot, strike) + european
+    is_sound = (jnp.abs(miss) < _WORST_MISS * size) & (strike * jnp.abs(premium) < size)
+    european = jnp.where(is_sound, european, jnp.nan)
     premium = _at_least_zero(premium)
     if not isinstance(option, American):
         return european + strike * premium, jnp.zeros((), bool)
@@ -56,7 +63,6 @@ def _holding_value(
     # The grid makes nearly the same error with and without early exercise, so its premium is
     # better than its price. But it makes none where the option is exercised, so towards the
     # boundary its own price takes over.
-    exercise = option.kind * (spot - strike)
     error = _at_least_zero(time_value) - premium - (european - exercise) / strike
     share = premium / (premium + _at_least_zero(time_value) / _NEAR_BOUNDARY + 1e-9)
     is_exercised = (time_value <= 0) & (exercise > 0) & (european <= exercise)
