@@ -1,6 +1,5 @@
 """The verb `simulate`."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +9,15 @@ from jax import Array
 
 from jaxprice.batching import over_batch
 from jaxprice.errors import InputError, UnsupportedError
-from jaxprice.fields import Noun, Schedule, sanitize
+from jaxprice.fields import Noun, Schedule, replace, sanitize
 from jaxprice.market import Market
 from jaxprice.methods.base import require_count
 from jaxprice.methods.monte_carlo.paths import Blocks, Simulator
 from jaxprice.methods.monte_carlo.streams import Stream
 from jaxprice.methods.monte_carlo.timeline import timeline
 from jaxprice.models import AbstractModel, PerExpiry
+from jaxprice.numerics.compiling import compiled
+from jaxprice.numerics.sharding import map_over_devices
 from jaxprice.numerics.tangents import without_derivative
 from jaxprice.results import Result
 
@@ -29,7 +30,8 @@ class Paths(Result):
 
     Attributes:
         spot: The spot. On a dividend's date it is the spot after the drop.
-        discount: Today's value of 1 paid at each time, along the path.
+        discount: Today's value of 1 paid at each time. Unless the rate is a `CIR`, all paths
+            share one row.
         variance: Under stochastic volatility, the variance.
         rate: Under a `CIR` rate, the short rate.
     """
@@ -42,6 +44,10 @@ class Paths(Result):
 
 class _Observations(Noun):
     times: Array = eqx.field(converter=Schedule(low=0.0))
+
+
+class _Size(eqx.Module):
+    paths: int = eqx.field(static=True)
 
 
 def simulate(market: Market, model: AbstractModel, times: Any, paths: int, *, key: Array) -> Paths:
@@ -72,29 +78,41 @@ def simulate(market: Market, model: AbstractModel, times: Any, paths: int, *, ke
     if key is None:
         raise InputError("simulate draws random numbers: pass key=jax.random.key(0).")
     require_count("paths", paths, 1)
-    return _simulate(market, model, _Observations(times), int(paths), key)
+    return _simulate(market, model, _Observations(times), _Size(int(paths)), key)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled
 def _simulate(
-    market: Market, model: AbstractModel, observations: _Observations, paths: int, key: Array
+    market: Market, model: AbstractModel, observations: _Observations, size: _Size, key: Array
 ) -> Paths:
+    blocks = Blocks.of(size.paths, antithetic=False)
+
     def kernel(tile: tuple[Market, AbstractModel, _Observations], key: Array | None) -> Paths:
         assert key is not None
         (market, model, observations), valid = sanitize(tile)
-        dates = timeline(market, observations.times)
+        dates, stream = timeline(market, observations.times), Stream.of(key)
         simulator = Simulator.of(market, model, dates, steps=_LEAST_STEPS, antithetic=False)
-        states = Blocks.of(paths, antithetic=False).run(simulator, Stream.of(key))
-        spot = states.spot(market.spot[0, :, None], simulator.dates.carry)
-        if states.weight is not None:
-            spot = spot * without_derivative(states.weight)
-        discount = jnp.broadcast_to(states.discount(simulator.dates.interest), spot.shape)
         asked = jnp.argsort(dates.slot, axis=0)[: observations.times.shape[-1], :, None]
 
-        def report(x: Array) -> Array:
-            x = jnp.take_along_axis(x[..., :paths], asked, axis=0)
-            return jnp.where(valid[..., None, None], jnp.moveaxis(x, 0, -1)[None], jnp.nan)
+        def as_asked(x: Array) -> Array:
+            """From (dates, B, paths) to (B, paths, times)."""
+            x = jnp.moveaxis(jnp.take_along_axis(x, asked, axis=0), 0, -1)
+            return jnp.where(valid[0, :, None, None], x, jnp.nan)
 
-        return jax.tree.map(report, Paths(spot, discount, states.variance, states.rate))
+        def of_block(block: Array) -> Paths:
+            states = simulator.run(stream.at(block=block), blocks.size)
+            spot = states.spot(market.spot[0, :, None], simulator.dates.carry)
+            if states.weight is not None:
+                spot = spot * without_derivative(states.weight)
+            discount = states.discount(simulator.dates.interest)
+            return jax.tree.map(as_asked, Paths(spot, discount, states.variance, states.rate))
+
+        def joined(x: Array) -> Array:
+            return jnp.moveaxis(x, 0, 1).reshape(1, x.shape[1], -1, x.shape[-1])[:, :, : size.paths]
+
+        paths = jax.tree.map(joined, map_over_devices(of_block, blocks.count))
+        if market.has_stochastic_rate:
+            return paths
+        return replace(paths, discount=paths.discount[:, :, :1])
 
     return over_batch(kernel, (market, model, observations), key, chunk_size=4)

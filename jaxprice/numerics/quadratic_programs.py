@@ -34,7 +34,7 @@ def minimise_quadratic(hessian: Array, pull: Array, rows: Array, bounds: Array) 
     kept = jnp.isfinite(bounds)
     rows = jnp.where(kept[:, None], rows / lengths[:, None], 0.0)
     bounds = jnp.where(kept, jnp.maximum(violation / unit, -1e6), -1.0)
-    tolerance = max(1e-9, 10 * float(jnp.finfo(free.dtype).eps))
+    tolerance = max(1e-11, 10 * float(jnp.finfo(free.dtype).eps))
 
     def improve(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         now, iteration, _ = carry

@@ -41,10 +41,10 @@ def best_in_hindsight(policy: Policy, contract: Contract, paths: State, branches
     kind, strike, spot, dates, _ = contract
 
     def surprise(now: tuple[Policy, Array, Array, State, State]) -> Array:
-        (lattice, gain, holding), carry, interest, state, branch = now
+        (lattice, gain, premiums), carry, interest, state, branch = now
         both = jax.tree.map(jnp.append, state, branch)
         moneyness = both.log_spot(spot, carry) - jnp.log(strike)
-        premium = lattice.read(holding, both, moneyness)
+        premium = lattice.read(premiums, both, moneyness)
         premium = premium + jnp.maximum(lattice.read(gain, both, moneyness), 0.0)
         premium = (strike * both.discount(interest) * premium).reshape(-1, OUTER_PER_BLOCK)
         return premium[0] - premium[1:].mean(axis=0)

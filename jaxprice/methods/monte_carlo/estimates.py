@@ -139,17 +139,18 @@ def estimate(tally: Tally, samples: int) -> Estimate:
     total, fixed = lax.stop_gradient((tally.sums[0], means))
     centring = jnp.concatenate([-fixed[:, None], jnp.eye(3)], axis=1)
     covariance = jnp.einsum("ai,ij,bj->ab", centring, tally.products, centring, precision="highest")
-    # A control that hardly varies has no coefficient to estimate.
-    noise = 10 * jnp.finfo(total.dtype).eps * tally.products[2, 2] + 1e-30
-    slope = covariance[0, 1] / (jnp.maximum(covariance[1, 1], 0.0) + noise)
-    slope = jnp.where(covariance[1, 1] > 10 * noise, slope, 0.0)
 
     def error(squares: Array) -> Array:
         return jnp.sqrt(jnp.maximum(squares, 0.0) * samples / max(samples - 2, 1)) / total
 
+    covers_tail = jnp.abs(fixed[2]) < 6 * error(covariance[2, 2]) + 0.02
+    # A control that hardly varies, or whose tail was missed, has no coefficient to estimate.
+    noise = 10 * jnp.finfo(total.dtype).eps * tally.products[2, 2] + 1e-30
+    slope = covariance[0, 1] / (jnp.maximum(covariance[1, 1], 0.0) + noise)
+    slope = jnp.where(covers_tail & (covariance[1, 1] > 10 * noise), slope, 0.0)
     return Estimate(
         means[0] - slope * means[1],
         error(covariance[0, 0] - slope * covariance[0, 1]),
         tally.stops / total,
-        jnp.abs(fixed[2]) < 6 * error(covariance[2, 2]) + 0.02,
+        covers_tail,
     )

@@ -121,13 +121,11 @@ class MonteCarlo(AbstractMethod):
         value, found = with_differenced_curvature(
             self._policies, self._estimate, (option, market, model), stream, width
         )
-        # Puts are bounded, so without the underlying as a control they do not need its tail.
-        is_early = isinstance(option, American | Bermudan)
-        trusted = found.covers_tail | ((tile.kind < 0) & (is_early | (not self.control_variate)))
-        if option.strike is None:
-            trusted = found.covers_tail
+        # A put with a strike is bounded, so it does not need the spot's tail.
+        trusted = found.covers_tail | ((tile.kind < 0) & (option.strike is not None))
         status = jnp.where(trusted, Status.OK.value, Status.NOT_CONVERGED.value).astype(jnp.int32)
 
+        is_early = isinstance(option, American | Bermudan)
         upper = upper_error = None
         if self.upper_bound:
             upper, upper_error = value, found.std_error
@@ -249,12 +247,8 @@ class MonteCarlo(AbstractMethod):
         """The value of holding on past today."""
         option, market, model = nouns
         tile = Tile.of(*nouns, self._timeline(option, market))
-        count, rule, own, vol = (
-            len(tile.dates.time),
-            self.exercise_rule,
-            policies,
-            model.constant_vol,
-        )
+        count, rule, vol = len(tile.dates.time), self.exercise_rule, model.constant_vol
+        own = policies
         if isinstance(option, Asian) and option.average == "arithmetic" and vol is not None:
             plain = replace(market, dividends=None) if market.has_cash_dividends else market
             own = geometric_asian(option, plain, vol)
@@ -285,10 +279,8 @@ class MonteCarlo(AbstractMethod):
 
     def _dual(self, tile: Tile, market: Market, stream: Stream) -> tuple[Array, Array]:
         """The upper bound on the value of holding on past today, and its standard error."""
-        rule, paths = (
-            ConstrainedSpline(in_the_money=False),
-            self.fit_paths or min(self.paths, 4 * _FIT_PATHS),
-        )
+        rule = ConstrainedSpline(in_the_money=False)
+        paths = self.fit_paths or min(self.paths, 4 * _FIT_PATHS)
         policies = self._fit(
             tile, market, stream.at(purpose=_FIT), rule, paths, _SCATTER, controlled=True
         )

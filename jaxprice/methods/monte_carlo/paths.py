@@ -203,9 +203,10 @@ class Blocks(NamedTuple):
 
     @staticmethod
     def of(paths: int, antithetic: bool) -> "Blocks":
-        """The fewest blocks that hold `paths` paths."""
+        """Few blocks that hold `paths` paths, with none to spare where the number allows."""
         per_sample = 2 if antithetic else 1
-        count, samples = math.ceil(paths / BLOCK), math.ceil(paths / per_sample)
+        fewest, samples = math.ceil(paths / BLOCK), math.ceil(paths / per_sample)
+        count = next((n for n in range(fewest, 2 * fewest) if samples % n == 0), fewest)
         width = math.ceil(samples / count)
         return Blocks(count, samples, width, width * per_sample)
 

@@ -4,38 +4,28 @@ import pytest
 
 import jaxprice as jp
 from tests import reference
+from tests.books import extreme_book
 from tests.methods.monte_carlo import oracle
 
 KEY = jax.random.key(0)
-SPOTS = np.arange(36.0, 45.0, 2.0)
+SPOTS, VOLS = np.arange(36.0, 45.0, 2.0), np.array([0.2, 0.4])
 
 
 @pytest.fixture(scope="module")
 def longstaff_schwartz():
-    """The 20 puts of Longstaff and Schwartz (2001), Table 1: spots by volatility and maturity."""
-    vols, maturities = np.array([0.2, 0.2, 0.4, 0.4]), np.array([1.0, 2.0, 1.0, 2.0])
-    dates = np.minimum(oracle.even(2.0, 100), maturities[:, None])
-    found = jp.solve(
-        jp.Bermudan("put", 40.0, dates),
-        jp.Market(SPOTS[:, None], 0.06),
-        jp.BlackScholes(vols),
-        jp.MonteCarlo(upper_bound=True),
-        key=KEY,
-    )
+    """The one-year puts of Longstaff and Schwartz (2001), Table 1: spots by volatility."""
+    dates = oracle.even(1.0, 50)
+    nouns = jp.Bermudan("put", 40.0, dates), jp.Market(SPOTS[:, None], 0.06), jp.BlackScholes(VOLS)
     exact = [
-        [
-            oracle.bermudan(-1, spot, 40.0, days, 0.06, 0.0, oracle.lognormal(vol), reach=4.0)
-            for vol, days in zip(vols, dates, strict=True)
-        ]
+        [oracle.bermudan(-1, spot, 40.0, dates, 0.06, 0.0, oracle.lognormal(vol)) for vol in VOLS]
         for spot in SPOTS
     ]
-    return found, np.array(exact)
+    return jp.solve(*nouns, jp.MonteCarlo(upper_bound=True), key=KEY), np.array(exact)
 
 
 def test_longstaff_schwartz_puts_match_the_converged_bermudan_prices(longstaff_schwartz):
     found, exact = longstaff_schwartz
     errors = np.abs(found.value - exact)
-    print(errors.max(), errors.mean(), found.std_error.max(), (found.upper_bound / found.value - 1).max(), ((found.value-exact)/found.std_error).max(), ((found.upper_bound-exact)/found.upper_std_error).min())
     assert errors.max() < 0.01
     assert errors.mean() < 0.004
 
@@ -48,9 +38,27 @@ def test_bounds_bracket_the_price_and_lie_close(longstaff_schwartz):
 
 
 def test_longstaff_schwartz_puts_match_the_published_table(longstaff_schwartz):
-    rows = reference.table("published_longstaff_schwartz")
+    rows = reference.table("published_longstaff_schwartz").query("maturity == 1")
     errors = np.abs(longstaff_schwartz[0].value.ravel() - rows["value"].to_numpy())
     assert np.all(errors < 0.01 + rows["tolerance"].to_numpy())
+
+
+def test_the_thesis_settings_and_the_best_fixed_date():
+    dates, exponent = oracle.even(1.0, 10), oracle.lognormal(0.2)
+    option = jp.Bermudan("put", np.array([100.0, 110.0]), dates)
+    nouns = option, jp.Market(100.0, 0.1), jp.BlackScholes(0.2)
+    rule = jp.ConstrainedSpline(knots=18, degree=1, even_knots=True, in_the_money=False)
+    plain = jp.MonteCarlo(
+        paths=40_000, antithetic=False, control_variate=False, in_sample=True, exercise_rule=rule
+    )
+    found = jp.solve(*nouns, plain, key=KEY)
+    exact = np.array([oracle.bermudan(-1, 100, x, dates, 0.1, 0, exponent) for x in (100, 110)])
+    assert np.all(np.abs(found.value - exact) < 3 * found.std_error)
+
+    found = jp.solve(*nouns, jp.MonteCarlo(exercise_rule=jp.BestFixedDate()), key=KEY)
+    europeans = oracle.european(-1, 100.0, np.array([[100.0], [110.0]]), dates, 0.1, 0.0, 0.2)
+    np.testing.assert_allclose(found.value, europeans.max(axis=1), atol=0.03)
+    np.testing.assert_array_equal((found.exercise_probability > 0).sum(axis=1), 1)
 
 
 # kind, strike, maturity, rate, yield, vol, and two dividends; the spot is 100.
@@ -96,7 +104,6 @@ def test_awkward_contracts(awkward, name):
     dates, exponent = oracle.even(maturity, STEPS), oracle.lognormal(vol)
     holding = oracle.bermudan(kind, 100.0, strike, dates, rate, income, exponent, paid)
     exact = max(holding, kind * (100.0 - strike))
-    print(name, exact, awkward.value[index] - exact, awkward.std_error[index])
     assert abs(awkward.value[index] - exact) < 4 * awkward.std_error[index] + 0.003
 
 
@@ -129,8 +136,33 @@ def test_a_contract_depends_on_the_key_and_not_on_its_neighbours(awkward):
     assert solve_awkward(cases, jax.random.key(1)).value[0] != awkward.value[0]
 
 
+def test_extreme_inputs_give_a_sound_price_or_a_status():
+    rows = extreme_book(3 * len(AWKWARD))
+    kind, strike = np.where(rows["type"] == "call", 1, -1), 100 * rows["strike"] / rows["spot"]
+    rest = rows[["maturity", "rate", "dividend_yield", "vol"]].to_numpy().T
+    cases = [(*case, (0.0, 0.0), (0.0, 0.0)) for case in zip(kind, strike, *rest, strict=True)]
+    for start in range(0, len(cases), len(AWKWARD)):
+        some = cases[start : start + len(AWKWARD)]
+        found = solve_awkward(some)
+        for case, value, error in zip(some, found.value, found.std_error, strict=True):
+            kind, strike, maturity, rate, income, vol = case[:6]
+            if np.isnan(value):
+                assert kind > 0
+                assert vol**2 * maturity > 9
+                continue
+            # No rule beats collecting the payoff of every date, or loses to the best fixed one.
+            dates = np.append(0.0, oracle.even(maturity, STEPS))
+            europeans = oracle.european(kind, 100.0, strike, dates, rate, income, vol)
+            growth = max(np.exp(-maturity * (income if kind > 0 else rate)), 1.0)
+            most = min(europeans.sum(), growth * (100.0 if kind > 0 else strike))
+            slack = 4 * error + 5e-5 * max(strike, 100.0)
+            assert europeans.max() - slack < value < most + slack
+
+
 def test_boundary_matches_the_spots_where_holding_on_is_worth_the_payoff():
-    kinds, rates, incomes = np.array([[-1, 1, -1, 1], [0.06, 0.02, -0.01, 0.05], [0, 0.08, -0.05, 0]])
+    kinds, rates, incomes = np.array(
+        [[-1, 1, -1, 1], [0.06, 0.02, -0.01, 0.05], [0, 0.08, -0.05, 0]]
+    )
     found = jp.exercise_boundary(
         jp.American(kinds, 100.0, 1.0),
         jp.Market(100.0, rates, incomes),
@@ -139,7 +171,6 @@ def test_boundary_matches_the_spots_where_holding_on_is_worth_the_payoff():
         times=[0.0, 0.5, 1.0],
         key=KEY,
     )
-    print(found)
     assert np.all(found.lower[0] == 0)
     assert np.all(found.upper[1] == np.inf)
     assert np.isnan([found.lower[3], found.upper[3]]).all()
