@@ -57,9 +57,8 @@ def step_back(
     """From `end` back to `start` by second-order backward differences, each solved by an FFT.
 
     Exercise enters by Ikonen and Toivanen's splitting: as a source, which each step corrects. So
-    the option is American rather than Bermudan on any step. Steps
-    shrink towards `end`, where the value has a kink, and towards `start`, so that the source
-    settles at the finest scale.
+    the option is American rather than Bermudan on any step. Steps shrink towards `end`, where the
+    value has a kink, and towards `start`, so that the source settles at the finest scale.
     """
     intrinsic = window.on_line(np.ones(2), window.spots)
     slopes = 1j * window.frequencies
@@ -79,7 +78,10 @@ def step_back(
         carried = carry_to(market, time)
         carry_step = state.carried - carried
         carry = (1 + lag) * jnp.expm1(carry_step) - lag * jnp.expm1(carry_step + state.carry_step)
-        resolvent = 1 / (1 + carry[0] - weight * exponent - slopes * (carry[0] - carry[1]))
+        change = weight * exponent + slopes * (carry[0] - carry[1])
+        # The shortest waves are damped instead of moved, or a kink would ring across the window.
+        change -= window.unresolved * lax.complex(abs(change.imag), change.imag)
+        resolvent = 1 / (1 + carry[0] - change)
 
         # The line takes the very same step as the nodes, or the periodic part would tear.
         source = jax.tree.map(lambda rate: weight * rate, now.earnings)

@@ -12,6 +12,7 @@ from jaxprice.contracts import American, Bermudan, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods.fourier.american import better_line, carry_to, most_gain, step_back
 from jaxprice.methods.fourier.regions import Regions, region_ends
+from jaxprice.methods.fourier.stops import Stop, stops_of
 from jaxprice.methods.fourier.window import Claim, Window
 from jaxprice.models import AbstractModel
 from jaxprice.numerics.uniform_grid import kink_correction
@@ -36,15 +37,6 @@ class Today(NamedTuple):
     regions: Regions | None
 
 
-class _Event(NamedTuple):
-    time: Array
-    cash: Array
-    fraction: Array
-    control_fraction: Array
-    pays: Array
-    may_exercise: Array
-
-
 class _State(NamedTuple):
     time: Array
     option: Claim
@@ -54,21 +46,6 @@ class _State(NamedTuple):
     dividend_first: Array
     earnings: Array
     regions: Regions | None
-
-
-def control_fractions(market: Market, maturity: Array) -> Array:
-    """The proportional dividends of the control, one for each entry of the dividend schedule.
-
-    They stand in for cash dividends by giving the same forward, as far as one is left. Any others
-    would do, so they have no derivative.
-    """
-    schedule = market.dividend_schedule(maturity)
-    if not market.has_cash_dividends:
-        return schedule.fractions
-    worth = schedule.cash / market.growth(schedule.times) / market.spot
-    paid = jnp.cumsum(worth)
-    before, after = (jnp.maximum(1 - x, 0.05) for x in (paid - worth, paid))
-    return lax.stop_gradient(1 - after / before)
 
 
 def extrapolated(
@@ -115,8 +92,7 @@ def induct(
 
         at_zero = state.at_zero * decay[0]
         if is_american:
-            effort = jnp.sqrt(span / maturity + jnp.abs(carry).max() / _ORDINARY_CARRY)
-            count = jnp.ceil(steps * jnp.clip(lax.stop_gradient(effort), 1 / 8, 8.0))
+            count = jnp.ceil(steps * _effort(window, exponent, span, span / maturity, carry))
             count = jnp.where(span > 0, refinement * count, 0).astype(jnp.int32)
             claim, multiplier, earnings, regions = step_back(
                 window, exponent, market, state.option, state.regions, time, state.time, count
@@ -125,11 +101,12 @@ def induct(
             state = state._replace(earnings=earnings.values, regions=regions, next_exercise=time)
         else:
             multiplier = jnp.exp(span * exponent + slopes * (carry[0] - carry[1]) - carry[0])
+            multiplier *= jnp.where(span > 0, 1 - window.unresolved, 1.0)
             claim = carried(state.option, multiplier)
         control = carried(state.control, multiplier)
         return state._replace(time=time, option=claim, control=control, at_zero=at_zero)
 
-    def drop(state: _State, event: _Event) -> _State:
+    def drop(state: _State, stop: Stop) -> _State:
         def before(claim: Claim, cash: Array, fraction: Array) -> Claim:
             after = window.spots * (1 - fraction) - cash
             values = window.read(claim, after)
@@ -141,9 +118,9 @@ def induct(
             return Claim(values, jnp.where(gone, state.at_zero * np.array([1.0, 0.0]), line))
 
         return state._replace(
-            option=before(state.option, event.cash, event.fraction),
-            control=before(state.control, jnp.zeros_like(event.cash), event.control_fraction),
-            dividend_first=state.dividend_first | (event.pays & (window.kind > 0)),
+            option=before(state.option, stop.cash, stop.fraction),
+            control=before(state.control, jnp.zeros_like(stop.cash), stop.control_fraction),
+            dividend_first=state.dividend_first | (stop.pays & (window.kind > 0)),
         )
 
     def exercise(state: _State, allowed: Array) -> _State:
@@ -166,45 +143,28 @@ def induct(
             regions=regions,
         )
 
-    def visit(state: _State, event: _Event) -> tuple[_State, None]:
-        state = wait(state, event.time)
+    def visit(state: _State, stop: Stop) -> _State:
+        state = wait(state, stop.time)
         if market.has_dividends:
-            state = drop(state, event)
+            state = drop(state, stop)
         if isinstance(option, Bermudan) or (is_american and market.has_dividends):
-            state = exercise(state, event.may_exercise)
-        return state, None
+            state = exercise(state, stop.may_exercise)
+        return state
 
     payoff = Claim(jnp.maximum(intrinsic, 0.0) + kink_correction(intrinsic), jnp.ones(2))
     one, no = jnp.ones_like(maturity), jnp.asarray(False)
     state = _State(maturity, payoff, payoff, one, maturity, no, jnp.zeros_like(intrinsic), regions)
-    events = _events(option, market, exercise_today=regions is not None)
-    state, _ = lax.scan(visit, state, events, reverse=True)
+    stops, count = stops_of(option, market, steps, exercise_today=regions is not None)
+    state = lax.fori_loop(0, count, lambda i, s: visit(s, stops.at(count - 1 - i)), state)
     premium = jax.tree.map(jnp.subtract, state.option, state.control)
     return Today(premium, state.earnings > 0, state.regions)
 
 
-def _events(option: Vanilla, market: Market, exercise_today: bool) -> _Event:
-    """Today, the dividends and the exercise dates, in order. At a tie the dividend comes first.
-
-    A price leaves today's exercise to the reading at the spot, which has no kink to interpolate.
-    """
-    schedule = market.dividend_schedule(option.maturity)
-    today = jnp.zeros(1, schedule.times.dtype)
-    dates = option.dates if isinstance(option, Bermudan) else today[:0]
-    times = jnp.concatenate([today, schedule.times, dates])
-
-    def among_dividends(values: Array) -> Array:
-        return jnp.pad(values, (1, dates.size))
-
-    pays = among_dividends(schedule.counts)
-    is_date = jnp.pad((dates > 0) | exercise_today, (times.size - dates.size, 0))
-    events = _Event(
-        times,
-        among_dividends(schedule.cash),
-        among_dividends(schedule.fractions),
-        among_dividends(control_fractions(market, option.maturity)),
-        pays,
-        pays if isinstance(option, American) else is_date,
-    )
-    order = jnp.argsort(times, stable=True)
-    return _Event(*(field[order] for field in events))
+def _effort(window: Window, exponent: Array, span: Array, share: Array, carry: Array) -> Array:
+    """The multiple of the usual steps that `span`, a `share` of the maturity, needs."""
+    # A drift carries a kink across the nodes. Unless diffusion blurs it, long steps distort it.
+    u = window.frequencies.real
+    phase = span * exponent.imag + u * (carry[0] - carry[1])
+    distortion = u[1] * (jnp.exp(span * exponent.real) * abs(phase) ** 3 / (u * u + 0.25)).sum()
+    square = jnp.maximum(share + abs(carry).max() / _ORDINARY_CARRY, distortion)
+    return jnp.clip(jnp.sqrt(lax.stop_gradient(square)), 1 / 8, 8.0)

@@ -13,8 +13,9 @@ from jaxprice.fields import replace
 from jaxprice.market import CashDividends, Market
 from jaxprice.methods.fourier.american import carry_to
 from jaxprice.methods.fourier.european import forward_value, value_and_gamma
-from jaxprice.methods.fourier.induction import Today, control_fractions, extrapolated, induct
+from jaxprice.methods.fourier.induction import Today, extrapolated, induct
 from jaxprice.methods.fourier.regions import Regions, region_ends
+from jaxprice.methods.fourier.stops import control_fractions
 from jaxprice.methods.fourier.window import DISTANCES, Window, fit_window, reaches
 from jaxprice.models import AbstractModel
 
@@ -68,7 +69,7 @@ def levy_price(
             kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
         ) -> tuple[Window, Today]:
             window = fit_window(kind, market, option.maturity, reach, points)
-            return window, extrapolated(window, option, market, model, steps)
+            return window, extrapolated(window, replace(option, kind=kind), market, model, steps)
 
         def solve_next_kind(state: tuple[Array, _Reading]) -> tuple[Array, _Reading]:
             wanted, found = state

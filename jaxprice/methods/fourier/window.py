@@ -48,6 +48,12 @@ class Window(NamedTuple):
         return 2 * np.pi * np.arange(size // 2 + 1) / (size * self.spacing) - 0.5j
 
     @property
+    def unresolved(self) -> Array:
+        """Next to 0 at the frequencies that the nodes resolve, and 1 at the highest."""
+        size = self.spots.size
+        return jnp.asarray(np.sin(np.pi * np.arange(size // 2 + 1) / size) ** 12, self.spots.dtype)
+
+    @property
     def far_spot(self) -> Array:
         """The node deepest in the money."""
         return jnp.where(self.kind > 0, self.spots[-1], self.spots[0])
