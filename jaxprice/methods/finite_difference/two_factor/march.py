@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts import American, Bermudan, European, Vanilla
+from jaxprice.fields import replace
 from jaxprice.market import Market
 from jaxprice.methods.events import Events, events_after
 from jaxprice.methods.finite_difference.two_factor import axes, interpolation
@@ -71,6 +72,8 @@ class Profile(NamedTuple):
 def stops_of(option: Vanilla, market: Market, pauses: Array | None = None) -> Events:
     """Today and the events after it. For an American option every dividend is a time to choose."""
     today = jnp.zeros_like(option.maturity)
+    # Calls and puts stop at the same times, and a group may hold both.
+    option = replace(option, kind=option.kind[:1])
     if isinstance(option, American):
         to_expiry = European(option.kind, option.strike, option.maturity)
         events = events_after(today, to_expiry, market, pauses)
