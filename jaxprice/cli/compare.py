@@ -52,6 +52,8 @@ def run(
         say("Warning: No deterministic method prices this option, so there is no error to show.")
     else:
         say(f"Errors are against {reference:.10g}, from {source}.")
+    if isinstance(option, American) and any(method.needs_key for method in methods):
+        say("monte_carlo exercises only on its --steps dates, so its price is a little low.")
     say("Times are in seconds, for one call once compiled.")
     emit(table if table["std_error"].notna().any() else table.drop(columns="std_error"), output)
     if plots:

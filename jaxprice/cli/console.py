@@ -12,13 +12,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+# The library names a setting both ways, as in "--date (date=)" or "rate (--rate)".
+_BOTH_WAYS = re.compile(r"(--[\w-]+) \(\w+=[\w ]*\)|\b(\w+) \((--\2)\)")
 
 
 def say(*sentences: str) -> None:
     """Tell the user an assumption, a warning or an error."""
     with contextlib.suppress(BrokenPipeError):
         for sentence in sentences:
-            print(*map(_printable, sentence.split("\n")), sep="\n", file=sys.stderr)
+            lines = _BOTH_WAYS.sub(r"\1\3", sentence).split("\n")
+            print(*map(_printable, lines), sep="\n", file=sys.stderr)
 
 
 def emit(table: "pd.DataFrame", output: Path | None, inputs: Iterable[object] = ()) -> None:

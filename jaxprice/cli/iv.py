@@ -15,7 +15,7 @@ from jaxprice.cli.quote_vols import GREEKS, VOLS, quote_greeks, quote_vols
 from jaxprice.data import TABLE_SUFFIXES, Chain, check_output, read_chains
 from jaxprice.data.notes import count, listing
 from jaxprice.errors import InputError
-from jaxprice.market.padding import padded
+from jaxprice.market.padding import padded_alike
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.numerics.blocks import rows_of
 from jaxprice.status import Status
@@ -67,7 +67,7 @@ def _table(
     status = chain.table["status"].to_numpy(object, copy=True)
     if chain.quotes is None or chain.market is None:
         return chain.table.assign(**results)
-    rows, market = np.asarray(chain.rows), padded(chain.market)
+    rows, market = np.asarray(chain.rows), padded_alike(chain.market)
     vols = quote_vols(chain.quotes, market, method, key, lambda share: advance(0.8 * share))
     for name in VOLS:
         results[name][rows] = vols[name]

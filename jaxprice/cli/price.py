@@ -135,7 +135,7 @@ def _mask(sheet: Sheet, positions: np.ndarray) -> np.ndarray:
 
 def _describe(methods: set[AbstractMethod], settings: MethodFlags) -> None:
     if methods:
-        say(f"Priced by {' and '.join(sorted(name_of(type(method)) for method in methods))}.")
+        say(f"Priced by {', '.join(sorted(name_of(type(method)) for method in methods))}.")
     if any(method.needs_key for method in methods):
         say(f"The seed is {settings.seed or 0}; std_error is the simulation's standard error.")
     elif methods and settings.seed is not None:

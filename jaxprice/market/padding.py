@@ -25,8 +25,23 @@ def padded(market: Market) -> Market:
     return replace(market, **changes, dividends=type(dividends)(*longer))
 
 
-def _padded_curve(curve: Curve) -> Curve:
-    times, rates = (_lengthened(x, _CURVE_POINTS, "edge") for x in (curve.times, curve.zero_rates))
+def padded_alike(market: Market) -> Market:
+    """`padded`, in fewer shapes still: if the rate or the yield is a curve, both are long ones.
+
+    Whether an implied rate or yield comes out flat can change from one day to the next.
+    """
+    if market.has_flat_rates or market.has_stochastic_rate:
+        return padded(market)
+    curves = {
+        name: rate if isinstance(rate, Curve) else Curve([1.0], np.asarray(rate)[..., None])
+        for name, rate in (("rate", market.rate), ("dividend_yield", market.dividend_yield))
+    }
+    longer = {name: _padded_curve(curve, _CURVE_POINTS[1:]) for name, curve in curves.items()}
+    return padded(replace(market, **longer))
+
+
+def _padded_curve(curve: Curve, sizes: tuple[int, ...] = _CURVE_POINTS) -> Curve:
+    times, rates = (_lengthened(x, sizes, "edge") for x in (curve.times, curve.zero_rates))
     years_on = np.maximum(np.arange(times.shape[-1]) + 1 - curve.times.shape[-1], 0)
     return Curve(times + years_on, rates)
 

@@ -72,8 +72,8 @@ def legend(figure: Figure, cells: Sequence[Axes]) -> None:
     """One legend above the panels, with each name once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in cells)
     entries = {name: handle for found in pairs for handle, name in found}
-    longest = max(map(len, entries), default=0)
-    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * longest)))
+    inches, room = [0.7 + 0.075 * len(name) for name in entries], figure.get_figwidth()
+    columns = len(entries) if sum(inches) <= room else max(1, int(room / max(inches)))
     if entries:
         shown = figure.legend(
             list(entries.values()),

@@ -85,6 +85,21 @@ def test_a_terminal_gets_scores_and_parameters_apart(run, monkeypatch):
     assert "<h1>XYZ" in Path("fit.html").read_text("utf-8")
 
 
+def test_a_terminal_gets_a_progress_bar_and_the_data_stay_clean(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    outcome = run(f"{FIT} --json")
+    assert "Fitting black_scholes" in outcome.err
+    assert fitted(outcome)["status"] == "ok"
+
+
+def test_models_come_out_in_the_order_given_and_one_failure_spoils_no_other(run, made_up_chain):
+    made_up_chain().head(3).to_csv("train.csv", index=False)
+    outcome = run(f"{FIT} --model heston --rate 4% --dividend-yield 0 --json")
+    found = [(fit["model"], fit["status"]) for fit in json.loads(outcome.out)["fits"]]
+    assert (outcome.code, found) == (2, [("black_scholes", "ok"), ("heston", "invalid_input")])
+
+
 def test_too_few_quotes_give_no_parameters_and_save_nothing(run, made_up_chain):
     made_up_chain().head(3).to_csv("train.csv", index=False)
     outcome = run("calibrate train.csv --rate 4% --model heston --json --save fit.json")

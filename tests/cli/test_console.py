@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from jaxprice.cli import runtime
-from jaxprice.cli.console import aligned
+from jaxprice.cli.console import aligned, say
 
 
 def test_a_table_is_aligned_and_cannot_steer_the_terminal():
@@ -35,3 +35,8 @@ def test_the_users_own_compiler_flags_stay():
     assert added == f"{own} --xla_cpu_use_fusion_emitters=false"
     assert runtime.with_quick_compiling(own, "9.0.0") == own
     assert runtime.with_quick_compiling("flags.txt", "0.10.2") == "flags.txt"
+
+
+def test_messages_name_flags_and_not_keywords(capsys):
+    say("Give rate (--rate), --day-count (day_count=) or a file (--dividends).")
+    assert capsys.readouterr().err == "Give --rate, --day-count or a file (--dividends).\n"

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from jaxprice.market.padding import padded
+from jaxprice.fields import replace
+from jaxprice.market.padding import padded, padded_alike
 from jaxprice.numerics.blocks import in_blocks
 
 
@@ -18,9 +19,15 @@ def test_markets_of_similar_lengths_get_one_shape():
     assert jax.tree.leaves(first) == jax.tree.leaves(second)
 
 
+def test_a_chain_keeps_its_shape_when_a_curve_turns_flat_or_grows():
+    markets = (market(30, 1), replace(market(3, 2), dividend_yield=np.array(0.01)))
+    assert len({str(padded_alike(found)) for found in markets}) == 1
+
+
 def test_padding_changes_no_price():
     option, model = jp.American(["call", "put"], 100.0, [0.5, 3.0]), jp.BlackScholes(0.3)
-    prices = [jp.price(option, found, model) for found in (market(3, 2), padded(market(3, 2)))]
+    given = replace(market(3, 2), dividend_yield=np.array(0.03))
+    prices = [jp.price(option, found, model) for found in (given, padded_alike(given))]
     np.testing.assert_allclose(*prices, atol=1e-9, rtol=0)
 
 

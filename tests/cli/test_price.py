@@ -123,6 +123,11 @@ def test_a_missing_column_is_named_with_its_remedies(run):
     assert mended.table["price"][0] == pytest.approx(5.573526)
 
 
+def test_a_misspelt_column_is_doubted(run):
+    path = book(f"{HEADER},dividend_yeild", "put,european,100,100,1,0.05,0.2,0.03")
+    assert "Warning: If the column 'dividend_yeild' holds dividend_yield" in run("price", path).err
+
+
 def test_a_flag_replaces_a_column_and_results_overwrite_none(run):
     path = book(f"{HEADER},price", "put,european,100,100,1,0.05,0.9,7")
     outcome = run("price --vol 20%", path)

@@ -1,6 +1,7 @@
 """Gather a book from its file, the flags and a saved fit. A flag wins, then a column."""
 
 import dataclasses
+import difflib
 import os
 from typing import Any
 
@@ -120,6 +121,10 @@ def _locate(table: pd.DataFrame, mapping: dict[str, str]) -> dict[str, pd.Series
                 say(f"The column {show(table.columns[found[0]])} is read as {meaning}.")
     if others := [name for i, name in enumerate(table.columns) if i not in positions.values()]:
         say(f"Columns kept but not used for pricing: {listing(others, 25)}.")
+    absent = {squash(meaning): meaning for meaning in _MEANINGS if meaning not in positions}
+    for name in others:
+        for near in difflib.get_close_matches(squash(str(name)), absent, n=1, cutoff=0.85):
+            say(f"Warning: If the column {show(name)} holds {absent[near]}, rename it so.")
     return {meaning: table.iloc[:, position] for meaning, position in positions.items()}
 
 
