@@ -99,6 +99,11 @@ def is_exercised(value: Array, kind: Array, spot: Array, strike: Array) -> Array
     return (gain > 0) & (value - gain <= 4 * jnp.finfo(value.dtype).eps * (spot + strike))
 
 
+def pays_no_cash(option: Vanilla, market: Market) -> Array:
+    """Whether no cash dividend falls within the option's life."""
+    return (market.dividend_schedule(option.maturity).cash <= 0).all(-1)
+
+
 def read_off(layer: Layer, option: Vanilla, market: Market) -> Array:
     """The value at the middle node, which is the spot, with the delta and gamma of its neighbours.
 
@@ -124,8 +129,7 @@ def read_off(layer: Layer, option: Vanilla, market: Market) -> Array:
         delta = level - moves[order] * delta
         level = newton[order] - moves[order] * level
     # Only a cash dividend can bend the price downwards.
-    is_convex = (market.dividend_schedule(option.maturity).cash <= 0).all(-1)
-    half_gamma = jnp.where(is_convex & (half_gamma < 0), 0.0, half_gamma)
+    half_gamma = jnp.where(pays_no_cash(option, market) & (half_gamma < 0), 0.0, half_gamma)
     value = values[4] + (spot - fixed) * (delta + (spot - fixed) * half_gamma)
     return jnp.where(stops[4], kind * (spot - strike), jnp.where(value < 0, 0.0, value))
 

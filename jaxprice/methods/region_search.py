@@ -12,21 +12,47 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprice.contracts import American, Vanilla, payoff
-from jaxprice.fields import replace
+from jaxprice.contracts import American, Option, Vanilla, payoff
+from jaxprice.fields import replace, take
 from jaxprice.market import Market
 from jaxprice.methods.carry import Carry, just_after
+from jaxprice.methods.events import single_row
 from jaxprice.methods.layers import Layer
+from jaxprice.models import AbstractModel
+from jaxprice.numerics.queues import work_through
 from jaxprice.status import Status
 
-ValuesNear = Callable[[Vanilla, Market, Array], tuple[Layer, Array]]
-"""Maps a start time to the values then, with `market.spot` as the middle node, and a status."""
+ValuesNear = Callable[[Vanilla, Market, AbstractModel, Array], tuple[Layer, Array]]
+"""Maps the nouns and a start time to the values then, around `market.spot`, and a status."""
 
 _DEEPEST = 10.0
 _ROUNDS = 16
 
 
+class _Aim(NamedTuple):
+    """Which end a search is after, and what is known before it starts.
+
+    Attributes:
+        seeks_deep_end: Whether it is the end that lies deeper in the money.
+        start: When the values are wanted: just after the decision.
+        cash: The cash dividend that follows the decision at once.
+        kept: The share of the spot that a proportional one leaves.
+        tangent: Whether the value meets the payoff at a tangent.
+        shallowest: The least depth at which exercise may pay.
+        deepest: The greatest.
+    """
+
+    seeks_deep_end: Array
+    start: Array
+    cash: Array
+    kept: Array
+    tangent: Array
+    shallowest: Array
+    deepest: Array
+
+
 class _Search(NamedTuple):
+    rounds: Array
     shallow: Array
     deep: Array
     found: Array
@@ -36,76 +62,51 @@ class _Search(NamedTuple):
 
 
 def exercise_region(
-    values_near: ValuesNear, option: Vanilla, market: Market, times: Array
+    values_near: ValuesNear, option: Option, market: Market, model: AbstractModel, times: Array
 ) -> tuple[Array, Array, Array]:
-    """The lower and upper ends at `times`, of shape (B, n), and a status.
+    """The lower and upper ends at `times`, of shape (B, n), and a status, for a tile with M = 1.
 
     On a dividend's date an American option's region is the one just before the drop.
     """
-
-    def find(time: Array, seeks_deep_end: Array) -> tuple[Array, Array]:
-        return _find_end(values_near, option, market, time, seeks_deep_end)
-
-    both_ends = jax.vmap(jax.vmap(find, (1, None), 1), (None, 0))
-    (shallow, deep), status = both_ends(times, jnp.array([False, True]))
-    missing, is_call = jnp.isnan(shallow) | jnp.isnan(deep), option.kind[:, None] > 0
-    lower, upper = jnp.where(is_call, shallow, deep), jnp.where(is_call, deep, shallow)
+    shape = (2, *times.shape)
+    side, contract, _ = (x.ravel() for x in jnp.indices(shape))
+    problem = take((*single_row(option, market), model), contract)
+    ends, status = _find_ends(values_near, problem, jnp.tile(times.ravel(), 2), side > 0)
     # The estimates of the two ends may cross where the region is about to vanish.
-    ends = jnp.minimum(lower, upper), jnp.maximum(lower, upper)
-    lower, upper = (jnp.where(missing, jnp.nan, end) for end in ends)
-    return lower, upper, status.max((0, 2), initial=Status.OK.value)
+    ends, missing = ends.reshape(shape), jnp.isnan(ends).reshape(shape).any(0)
+    lower, upper = (jnp.where(missing, jnp.nan, end) for end in (ends.min(0), ends.max(0)))
+    return lower, upper, status.reshape(shape).max((0, 2), initial=Status.OK.value)
 
 
-def _find_end(
-    values_near: ValuesNear, option: Vanilla, market: Market, time: Array, seeks_deep_end: Array
+def _find_ends(
+    values_near: ValuesNear,
+    problem: tuple[Vanilla, Market, AbstractModel],
+    time: Array,
+    seeks_deep_end: Array,
 ) -> tuple[Array, Array]:
+    option, market, _ = problem
     kind, strike = option.kind, option.strike
     expires = just_after(time) >= option.maturity
     cash, kept = _drop_at(time, option, market)
     drops = (cash > 0) | (kept < 1)
-    # Where exercise is possible at every moment, the value meets the payoff at a tangent.
     tangent = isinstance(option, American) & ~drops
     carry = Carry.of(option, market, jnp.zeros_like(time))
     rates = carry.earned_and_lost(kind, jnp.where(expires, time, just_after(time)))
     shallowest, deepest = _where_carry_pays(*rates)
     shallowest, deepest = jnp.where(tangent, shallowest, 0.0), jnp.where(tangent, deepest, _DEEPEST)
     possible = (shallowest < deepest) & ~(drops & (kind < 0))
-    start = jnp.where(expires, 0.0, just_after(time))
+    aim = _Aim(seeks_deep_end, just_after(time), cash, kept, tangent, shallowest, deepest)
 
-    def narrow(round_: Array, search: _Search) -> _Search:
-        depth = jnp.where(round_ == 0, search.deep, (search.shallow + search.deep) / 2)
-        trial = strike * jnp.exp(kind * depth)
-        spot = lax.stop_gradient(trial)
-        left = jnp.maximum(spot * kept - cash, 1e-6 * lax.stop_gradient(strike))
-        layer, status = values_near(option, replace(market, spot=lax.stop_gradient(left)), start)
+    def step(index: Array, search: _Search) -> tuple[_Search, Array]:
+        own = jax.tree.map(lambda x: x[index], aim)
+        search = _narrow(values_near, *take(problem, index), own, search)
+        return search, (search.rounds > _ROUNDS) | (own.seeks_deep_end & search.is_open)
 
-        # Five nodes, from deeper to shallower than the trial spot.
-        step = -kind * jnp.abs(layer.spacing)
-        values = jnp.where(layer.spacing * kind < 0, layer.middle(2), layer.middle(2)[::-1])
-        moves = left / kept * jnp.expm1(jnp.arange(-2.0, 3.0, dtype=spot.dtype)[:, None] * step)
-        excess = values - payoff(kind, spot + moves, strike)
-        rounding = 8 * jnp.finfo(spot.dtype).eps * (spot + strike)
-        stops = excess[2] <= jnp.where(tangent, rounding, -rounding)
-
-        is_open = jnp.where(round_ == 0, stops & (deepest >= _DEEPEST), search.is_open)
-        # Outside a region with two ends, the time value falls towards it.
-        too_deep = ~is_open & (excess[3] < excess[1] - rounding)
-        go_deeper = jnp.where(stops, seeks_deep_end, ~too_deep)
-        outward = jnp.where(seeks_deep_end, excess[::-1], excess)
-        nodes = _nodes_to_boundary(outward, tangent) * jnp.where(seeks_deep_end, -1, 1)
-        refined = spot + left / kept * jnp.expm1(nodes * step)
-        return _Search(
-            jnp.where((round_ > 0) & go_deeper, depth, search.shallow),
-            jnp.where((round_ > 0) & ~go_deeper, depth, search.deep),
-            search.found | stops,
-            is_open,
-            jnp.where(jnp.isfinite(refined), refined, trial),
-            jnp.maximum(search.status, status),
-        )
-
-    never = jnp.zeros_like(possible)
-    first = _Search(shallowest, deepest, never, never, strike, never.astype(jnp.int32))
-    search = lax.fori_loop(0, _ROUNDS + 1, narrow, first)
+    never, zero = jnp.zeros(time.shape, bool), jnp.zeros(time.shape, jnp.int32)
+    search = _Search(zero, shallowest, deepest, never, never, strike, zero)
+    if time.size:
+        lanes = 32 if jax.default_backend() == "cpu" else 4096
+        search = work_through(step, search, possible & ~expires, lanes)
 
     limit = strike * jnp.exp(kind * jnp.where(seeks_deep_end, deepest, shallowest))
     end = jnp.where(expires, limit, search.end)
@@ -113,8 +114,51 @@ def _find_end(
     end = jnp.where(beyond_limit, limit, end)
     is_open = seeks_deep_end & jnp.where(expires, deepest >= _DEEPEST, search.is_open)
     end = jnp.where(is_open, jnp.where(kind > 0, jnp.inf, 0.0), end)
-    status = jnp.where(expires, Status.OK.value, search.status)
-    return jnp.where(possible & (expires | search.found), end, jnp.nan), status
+    return jnp.where(possible & (expires | search.found), end, jnp.nan), search.status
+
+
+def _narrow(
+    values_near: ValuesNear,
+    option: Vanilla,
+    market: Market,
+    model: AbstractModel,
+    aim: _Aim,
+    search: _Search,
+) -> _Search:
+    """One round of bisection. The first tries the deepest spot, to see if the region is open."""
+    kind, strike, is_first = option.kind, option.strike, search.rounds == 0
+    depth = jnp.where(is_first, search.deep, (search.shallow + search.deep) / 2)
+    trial = strike * jnp.exp(kind * depth)
+    spot = lax.stop_gradient(trial)
+    left = lax.stop_gradient(jnp.maximum(spot * aim.kept - aim.cash, 1e-6 * strike))
+    layer, status = values_near(option, replace(market, spot=left), model, aim.start)
+
+    def spots_at(nodes: Array) -> Array:
+        """The spots before any drop, counting nodes from the trial towards the strike."""
+        moved = left * jnp.exp(-kind * jnp.abs(layer.spacing) * nodes)
+        return spot + (moved - left) / aim.kept
+
+    values = jnp.where(layer.spacing * kind < 0, layer.middle(2), layer.middle(2)[::-1])
+    excess = values - payoff(kind, spots_at(jnp.arange(-2, 3)[:, None]), strike)
+    rounding = 8 * jnp.finfo(spot.dtype).eps * (spot + strike)
+    stops = excess[2] <= jnp.where(aim.tangent, rounding, -rounding)
+
+    is_open = jnp.where(is_first, stops & (aim.deepest >= _DEEPEST), search.is_open)
+    # Outside a region with two ends, the time value falls towards it.
+    too_deep = ~is_open & (excess[3] < excess[1] - rounding)
+    go_deeper = jnp.where(stops, aim.seeks_deep_end, ~too_deep)
+    outward = jnp.where(aim.seeks_deep_end, excess[::-1], excess)
+    nodes = _nodes_to_boundary(outward, aim.tangent)
+    refined = spots_at(jnp.where(aim.seeks_deep_end, -nodes, nodes))
+    return _Search(
+        search.rounds + 1,
+        jnp.where(~is_first & go_deeper, depth, search.shallow),
+        jnp.where(~is_first & ~go_deeper, depth, search.deep),
+        search.found | stops,
+        is_open,
+        jnp.where(jnp.isfinite(refined), refined, trial),
+        jnp.maximum(search.status, status),
+    )
 
 
 def _drop_at(time: Array, option: Vanilla, market: Market) -> tuple[Array, Array]:

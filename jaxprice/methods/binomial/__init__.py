@@ -10,6 +10,7 @@ from jaxprice.fields import replace
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod, require_count
 from jaxprice.methods.binomial.tree import half_width, roll_back
+from jaxprice.methods.curvature import solve_on_nodes
 from jaxprice.methods.events import exercisable_today, single_row
 from jaxprice.methods.layers import Layer, read_off, status_of_steps
 from jaxprice.methods.region_search import exercise_region
@@ -57,13 +58,15 @@ class Binomial(AbstractMethod):
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None
     ) -> Solution:
-        vol = model.constant_vol
-        assert vol is not None
+        return solve_on_nodes(self._solve, option, market, model)
+
+    def _solve(self, option: Option, market: Market, model: AbstractModel) -> Solution:
         vanilla, market = single_row(option, market)
         fixed = replace(market, spot=lax.stop_gradient(market.spot))
+        today = jnp.zeros_like(vanilla.maturity)
 
         def value_with(steps: Array) -> tuple[Array, Array]:
-            layer, needed = self._roll_back(steps, vanilla, fixed, vol, jnp.zeros_like(vol))
+            layer, needed = self._roll_back(steps, vanilla, fixed, model, today)
             return read_off(layer, vanilla, market), needed
 
         if self.smooth:
@@ -81,17 +84,18 @@ class Binomial(AbstractMethod):
     def boundary(
         self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None
     ) -> tuple[Array, Array, Array]:
-        vol = model.constant_vol
-        assert vol is not None
-
-        def values_near(option: Vanilla, market: Market, start: Array) -> tuple[Layer, Array]:
-            layer, needed = self._roll_back(jnp.asarray(self.steps), option, market, vol, start)
+        def values_near(
+            option: Vanilla, market: Market, model: AbstractModel, start: Array
+        ) -> tuple[Layer, Array]:
+            layer, needed = self._roll_back(jnp.asarray(self.steps), option, market, model, start)
             return layer, status_of_steps(self.steps, needed)
 
-        return exercise_region(values_near, *single_row(option, market), times)
+        return exercise_region(values_near, option, market, model, times)
 
     def _roll_back(
-        self, steps: Array, option: Vanilla, market: Market, vol: Array, start: Array
+        self, steps: Array, option: Vanilla, market: Market, model: AbstractModel, start: Array
     ) -> tuple[Layer, Array]:
+        vol = model.constant_vol
+        assert vol is not None
         half = half_width(self.steps, market)
         return roll_back(option, market, vol, start, steps=steps, half=half, smooth=self.smooth)

@@ -1,5 +1,6 @@
 """Finite differences: one factor for a constant volatility, two for a stochastic one."""
 
+import functools
 from types import ModuleType
 
 from jax import Array
@@ -7,6 +8,7 @@ from jax import Array
 from jaxprice.contracts import Asian, Option
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod
+from jaxprice.methods.curvature import solve_on_nodes
 from jaxprice.methods.finite_difference import one_factor, two_factor
 from jaxprice.methods.finite_difference.settings import GridSettings
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
@@ -16,9 +18,18 @@ from jaxprice.results import Solution
 class FiniteDifference(GridSettings, AbstractMethod):
     """Grids for European, Bermudan and American options, with curves and dividends.
 
+    Under a constant volatility, Crank-Nicolson is of order 2 in the time step, and the implicit
+    and explicit schemes of order 1. In the space step the first two are of order 4, and the
+    explicit scheme of order 2. American exercise lowers any higher order to about 2. Under
+    stochastic volatility the order is 2 in the spot and in the variance.
+
+    With too few `time_steps` the explicit scheme would be unstable. The status is then
+    `NOT_CONVERGED`, and `Solution.steps_needed` says how many are enough.
+
     Attributes:
         scheme: `"crank_nicolson"`, `"implicit"` or `"explicit"`.
-        time_steps: The number of steps up to maturity.
+        time_steps: The number of steps up to maturity. By default it suits each contract, and
+            grows with `space_steps`.
         space_steps: The number of steps in the spot.
         variance_steps: The number of steps in the variance, under stochastic volatility.
     """
@@ -35,7 +46,7 @@ class FiniteDifference(GridSettings, AbstractMethod):
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None
     ) -> Solution:
-        return _grid(model).solve(self, option, market, model)
+        return solve_on_nodes(functools.partial(_grid(model).solve, self), option, market, model)
 
     def boundary(
         self, option: Option, market: Market, model: AbstractModel, times: Array, key: Array | None

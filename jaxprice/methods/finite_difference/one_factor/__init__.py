@@ -1,17 +1,20 @@
 """The Black-Scholes grid, with curves and dividends."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprice.contracts import Option, Vanilla
+from jaxprice.contracts import European, Option, Vanilla
 from jaxprice.fields import replace
 from jaxprice.market import Market
 from jaxprice.methods.base import solved
+from jaxprice.methods.closed_form import ClosedForm
 from jaxprice.methods.events import single_row
 from jaxprice.methods.finite_difference.one_factor.march import march
 from jaxprice.methods.finite_difference.one_factor.plan import space_steps
 from jaxprice.methods.finite_difference.settings import GridSettings
-from jaxprice.methods.layers import Layer, read_off, status_of_steps
+from jaxprice.methods.layers import Layer, pays_no_cash, read_off, status_of_steps
 from jaxprice.methods.region_search import exercise_region
 from jaxprice.models import AbstractModel
 from jaxprice.results import Solution
@@ -27,12 +30,12 @@ def obstacle(
 
 
 def solve(method: GridSettings, option: Option, market: Market, model: AbstractModel) -> Solution:
-    vol = model.constant_vol
-    assert vol is not None
     option, market = single_row(option, market)
     fixed = replace(market, spot=lax.stop_gradient(market.spot))
-    layer, needed = march(method, option, fixed, vol, jnp.zeros_like(vol))
+    layer, needed = march(method, option, fixed, model, jnp.zeros_like(option.maturity))
     value = read_off(layer, option, market)[None]
+    if not isinstance(option, European):
+        value = _at_least_european(value, option, market, model)
     if method.scheme != "explicit":
         return solved(value)
     return Solution(value, _status(method, needed)[None], steps_needed=needed[None])
@@ -41,14 +44,7 @@ def solve(method: GridSettings, option: Option, market: Market, model: AbstractM
 def boundary(
     method: GridSettings, option: Option, market: Market, model: AbstractModel, times: Array
 ) -> tuple[Array, Array, Array]:
-    vol = model.constant_vol
-    assert vol is not None
-
-    def values_near(option: Vanilla, market: Market, start: Array) -> tuple[Layer, Array]:
-        layer, needed = march(method, option, market, vol, start)
-        return layer, _status(method, needed)
-
-    return exercise_region(values_near, *single_row(option, market), times)
+    return exercise_region(functools.partial(_values_near, method), option, market, model, times)
 
 
 def shared_fields(
@@ -59,6 +55,21 @@ def shared_fields(
 
 def chunk_size(method: GridSettings, option: Option, market: Market, model: AbstractModel) -> int:
     return max(32, _NODES_IN_CACHE // space_steps(method) // 8 * 8)
+
+
+def _at_least_european(
+    value: Array, option: Vanilla, market: Market, model: AbstractModel
+) -> Array:
+    """Keep the grid's error from making the premium for early exercise negative."""
+    european = ClosedForm().solve(option, market, model, None).value
+    return jnp.where(pays_no_cash(option, market) & (european > value), european, value)
+
+
+def _values_near(
+    method: GridSettings, option: Vanilla, market: Market, model: AbstractModel, start: Array
+) -> tuple[Layer, Array]:
+    layer, needed = march(method, option, market, model, start)
+    return layer, _status(method, needed)
 
 
 def _status(method: GridSettings, needed: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxprice.methods.finite_difference.one_factor.plan import (
 )
 from jaxprice.methods.finite_difference.settings import GridSettings
 from jaxprice.methods.layers import Layer, before_dividend, exercised
+from jaxprice.models import AbstractModel
 from jaxprice.numerics.kernels import as_one_kernel
 
 # The share of even spacing in a time mesh that otherwise crowds both ends of a stage.
@@ -25,12 +26,14 @@ _EVEN_SHARE = 0.1
 
 
 def march(
-    settings: GridSettings, option: Vanilla, market: Market, vol: Array, start: Array
+    settings: GridSettings, option: Vanilla, market: Market, model: AbstractModel, start: Array
 ) -> tuple[Layer, Array]:
     """The values at `start` around `market.spot`, and the time steps an explicit scheme needs.
 
     Every field of the nouns has shape (B,). The middle node is the spot.
     """
+    vol = model.constant_vol
+    assert vol is not None
     carry = Carry.of(option, market, start)
     stages, needed = plan_stages(settings, option, market, carry, vol)
     turns = (

@@ -7,6 +7,7 @@ on the spot as today draws near. The nodes move with the forward, which leaves p
 The plan is continuous in the volatility, and derivatives hold it fixed.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxprice.methods.layers import least_deviation
 
 _DEFAULT_SPACE_STEPS = 112
 
-# A grid reaches this many standard deviations each way.
+# The default grid reaches this many standard deviations each way.
 _DEVIATIONS = 4.3
 # In units of that reach: how far a grid goes past a far strike, and how far it follows one.
 _BEYOND_STRIKE = 0.35
@@ -85,7 +86,7 @@ def plan_stages(
     count = space_steps(settings)
     worth = carry.worth(events.time)
     forwards = option.strike * worth.spot / worth.strike
-    low, high = _extent(events, option.strike, market, forwards, vol, start)
+    low, high = _extent(events, option.strike, market, forwards, vol, start, count)
     spacing = -option.kind * (high - low) / count
     origin = jnp.where(option.kind > 0, high, low)
     # Today's spot is a node, also when the count is odd.
@@ -133,7 +134,13 @@ def _difficulty(life: Array, vol: Array, rates: Array) -> Array:
 
 
 def _extent(
-    events: Events, strike: Array, market: Market, forwards: Array, vol: Array, start: Array
+    events: Events,
+    strike: Array,
+    market: Market,
+    forwards: Array,
+    vol: Array,
+    start: Array,
+    count: int,
 ) -> tuple[Array, Array]:
     """The lowest and the highest node of each stage."""
     elapsed = events.time - start
@@ -141,6 +148,9 @@ def _extent(
     reach = _DEVIATIONS * deviation.at[0].multiply(_CLOSE_UP_WIDENING)
     # The drift of the logarithm carries paths away from where a boundary's error would matter.
     reach = jnp.minimum(reach / (1 + reach / _TAPER), _WIDEST_REACH)
+    # A finer grid also reaches further, or the error at its edges would outlast all others.
+    fineness = max(count / _DEFAULT_SPACE_STEPS, 1.0)
+    reach *= math.sqrt(1 + 8 * math.log(fineness) / _DEVIATIONS**2)
 
     cash, log_kept = events.cash / forwards, jnp.log1p(-events.fraction)
     # The little that a far strike is worth comes from paths that head straight for it.
@@ -153,8 +163,9 @@ def _extent(
     if not market.has_cash_dividends:
         return _sum_before(log_kept) - down, _sum_before(log_kept) + up
     fall, paid = jnp.exp(-down), _sum_before(cash)
-    low = jnp.log(jnp.maximum(fall - paid, jnp.minimum(fall, _LEAST_SPOT)))
-    high = jnp.log(jnp.maximum(jnp.exp(up) - paid, _LEAST_SPOT))
+    least = _LEAST_SPOT / fineness
+    low = jnp.log(jnp.maximum(fall - paid, jnp.minimum(fall, least)))
+    high = jnp.log(jnp.maximum(jnp.exp(up) - paid, least))
     return low, jnp.maximum(high, low + down + up)
 
 
