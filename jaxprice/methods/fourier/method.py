@@ -1,6 +1,7 @@
 """The method `Fourier`."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxprice.contracts import Asian, European, Option
 from jaxprice.errors import InputError
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod, require_count, solved
+from jaxprice.methods.curvature import solve_on_nodes
 from jaxprice.methods.fourier.european import TOLERANCE, european_price
 from jaxprice.methods.fourier.levy import levy_boundary, levy_price
 from jaxprice.models import AbstractLevyModel, AbstractModel
@@ -69,7 +71,8 @@ class Fourier(AbstractMethod):
     ) -> Solution:
         assert not isinstance(option, Asian)
         if _needs_grid(option, market):
-            return solved(levy_price(option, market, model, **dataclasses.asdict(self)))
+            price = functools.partial(levy_price, **dataclasses.asdict(self))
+            return solve_on_nodes(lambda *nouns: solved(price(*nouns)), option, market, model)
         return solved(european_price(option, market, model, self.tolerance))
 
     def boundary(

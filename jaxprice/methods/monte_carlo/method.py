@@ -1,6 +1,7 @@
 """The `MonteCarlo` method: fit a policy on one set of paths, and value it on another."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,9 @@ from jaxprice.fields import replace
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod, require_count
 from jaxprice.methods.closed_form import geometric_asian
+from jaxprice.methods.curvature import with_differenced_curvature
 from jaxprice.methods.monte_carlo import dual, estimates, induction, regions
 from jaxprice.methods.monte_carlo.control import Contract, spread
-from jaxprice.methods.monte_carlo.curvature import with_differenced_curvature
 from jaxprice.methods.monte_carlo.estimates import Estimate, Tally
 from jaxprice.methods.monte_carlo.paths import Blocks, Simulator, State
 from jaxprice.methods.monte_carlo.rules import (
@@ -123,7 +124,6 @@ class MonteCarlo(AbstractMethod):
         )
         # A put with a strike is bounded, so it does not need the spot's tail.
         trusted = found.covers_tail | ((tile.kind < 0) & (option.strike is not None))
-        status = jnp.where(trusted, Status.OK.value, Status.NOT_CONVERGED.value).astype(jnp.int32)
 
         is_early = isinstance(option, American | Bermudan)
         upper = upper_error = None
@@ -146,7 +146,7 @@ class MonteCarlo(AbstractMethod):
         unknown = 0 * without_derivative(value)
         return Solution(
             value,
-            status,
+            _status(trusted),
             std_error=error + unknown,
             upper_bound=None if upper is None else lax.stop_gradient(upper) + unknown,
             upper_std_error=None if upper_error is None else upper_error + unknown,
@@ -167,25 +167,25 @@ class MonteCarlo(AbstractMethod):
         tile = Tile.of(
             option, market, model, option_timeline(option, market, self.steps, today=True)
         )
-        tile = tile._replace(spot=tile.map(lambda c, *_: regions.likely_boundary(c), None, None))
+        tile = tile._replace(spot=tile.map(lambda c, *_: regions.farthest_boundary(c), None, None))
         policies = self._fit(
             tile,
             market,
             Stream.of(key).at(purpose=_FIT),
             self.exercise_rule,
             self.fit_paths or self.paths,
-            1.0,
+            regions.searching_starts,
         )
         today = jax.tree.map(lambda x: x.T, self._simulator(tile, market).start(1))
 
-        def region(contract: Contract, today: State, own: Any) -> tuple[Array, Array]:
+        def region(contract: Contract, today: State, own: Any) -> tuple[Array, Array, Array]:
             policy, times = own
             is_american = isinstance(option, American)
             return regions.exercise_region(policy, contract, today, times, is_american=is_american)
 
-        lower, upper = tile.map(region, today, (policies, times[None]))
+        lower, upper, missed = tile.map(region, today, (policies, times[None]))
         unknown = 0 * without_derivative(jnp.asarray(moves))
-        return lower[0] + unknown, upper[0] + unknown, jnp.zeros(times.shape[0], jnp.int32)
+        return lower[0] + unknown, upper[0] + unknown, _status(~missed[0])
 
     def _timeline(self, option: Option, market: Market) -> Timeline:
         dates = option_timeline(option, market, self.steps)
@@ -211,18 +211,21 @@ class MonteCarlo(AbstractMethod):
         stream: Stream,
         rule: ExerciseRule,
         paths: int,
-        scatter: float,
+        scatter: Callable[[Contract, Array], Array],
         *,
         controlled: bool = False,
     ) -> Any:
-        """Each contract's policy, or its one date under `BestFixedDate`."""
+        """Each contract's policy, or its one date under `BestFixedDate`.
+
+        `scatter` turns two normal variates a path into its start, as a multiple of the spot.
+        """
         states = Blocks.of(paths, self.antithetic).run(self._simulator(tile, market), stream)
-        (normals,) = stream.at(purpose=_START).normals(1, states.log_return.shape[-1])
+        normals = stream.at(purpose=_START).normals(2, states.log_return.shape[-1])
 
         def fit(contract: Contract, states: State, _: None) -> Any:
             if isinstance(rule, BestFixedDate):
                 return induction.best_fixed_date(contract, states)
-            starts = jnp.exp(scatter * jnp.minimum(contract.spread, 1.0) * normals)
+            starts = scatter(contract, normals)
             return induction.fit_policy(
                 rule, contract, states, starts, controlled=controlled or self.control_variate
             )
@@ -236,10 +239,12 @@ class MonteCarlo(AbstractMethod):
         if not isinstance(option, American | Bermudan) or len(tile.dates.time) == 1:
             return None
         if self.in_sample:
-            return self._fit(tile, market, stream, rule, self.paths, 0.0)
+            return self._fit(
+                tile, market, stream, rule, self.paths, lambda _, x: jnp.ones_like(x[0])
+            )
         has_bundles = market.has_stochastic_rate or isinstance(model, AbstractStochasticVolModel)
         paths = self.fit_paths or min(self.paths, _FIT_PATHS * (1 + has_bundles))
-        return self._fit(tile, market, stream.at(purpose=_FIT), rule, paths, _SCATTER)
+        return self._fit(tile, market, stream.at(purpose=_FIT), rule, paths, _near_spot)
 
     def _estimate(
         self, nouns: tuple[Option, Market, AbstractModel], policies: Any, stream: Stream
@@ -282,7 +287,7 @@ class MonteCarlo(AbstractMethod):
         rule = ConstrainedSpline(in_the_money=False)
         paths = self.fit_paths or min(self.paths, 4 * _FIT_PATHS)
         policies = self._fit(
-            tile, market, stream.at(purpose=_FIT), rule, paths, _SCATTER, controlled=True
+            tile, market, stream.at(purpose=_FIT), rule, paths, _near_spot, controlled=True
         )
         simulator = self._simulator(tile, market)
         count = max(math.ceil(self.paths / _PATHS_PER_DUAL_PATH / dual.OUTER_PER_BLOCK), 8)
@@ -309,3 +314,11 @@ class MonteCarlo(AbstractMethod):
         slots = (dates.time.shape[0] + self.steps) // 2
         times, shares = regions.by_reported_date(dates, shares, slots)
         return jnp.pad(times, ((0, 0), (1, 0))), jnp.pad(shares, ((0, 0), (0, 0), (1, 0)))
+
+
+def _near_spot(contract: Contract, normals: Array) -> Array:
+    return jnp.exp(_SCATTER * jnp.minimum(contract.spread, 1.0) * normals[0])
+
+
+def _status(trusted: Array) -> Array:
+    return jnp.where(trusted, Status.OK.value, Status.NOT_CONVERGED.value).astype(jnp.int32)

@@ -1,8 +1,8 @@
-"""Second derivatives of a simulated price.
+"""Second derivatives of a price that is made of choices to exercise, on paths or at nodes.
 
-A first derivative taken along each path, with its exercise date held, is the true one. A second
-is not: it misses the paths that cross the strike or the exercise boundary, which is all of gamma.
-So second derivatives are central differences of first ones, on the same random numbers.
+A first derivative with each choice held is the true one. A second is not: it misses the paths or
+nodes that cross the strike or the exercise boundary. So second derivatives are central differences
+of first ones. A grid's gamma is the exception: it comes from interpolating between the nodes.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprice.fields import Leaf, leaves
+from jaxprice.fields import Leaf, leaves, replace
+from jaxprice.results import Solution
 
 # The move in the spot or strike, as a share of the width of the spot's law.
 _LEVEL_STEP = 0.1
@@ -26,12 +27,23 @@ _DATES = ("dates", "fixings", "times")
 _Direction = list[Array | None]
 
 
+def solve_on_nodes(solve: Callable[..., Solution], *nouns: Any) -> Solution:
+    """`solve(*nouns)` by a grid or a tree, with true second derivatives of the price."""
+
+    def value(nouns: Any, *_: None) -> tuple[Array, Solution]:
+        solution = solve(*nouns)
+        return solution.value, lax.stop_gradient(solution)
+
+    price, solution = with_differenced_curvature(lambda *_: None, value, nouns, None, None)
+    return replace(solution, value=price)
+
+
 def with_differenced_curvature(
     fit: Callable[[Any, Any], Any],
     value: Callable[[Any, Any, Any], tuple[Array, Any]],
     nouns: Any,
     stream: Any,
-    width: Array,
+    width: Array | None,
 ) -> tuple[Array, Any]:
     """`value(nouns, fit(nouns, stream), stream)`, with true second derivatives of the price.
 
@@ -40,8 +52,10 @@ def with_differenced_curvature(
         value: Gives prices of shape (M, B), and other results that have no derivatives.
         nouns: A tile's inputs. The spot and the strike have the shape (M, B).
         stream: The source of random numbers.
-        width: The width of the spot's law at maturity, of shape (B,).
+        width: The width of the spot's law at maturity, of shape (B,). `None` says that `value`
+            interpolates, so that its own second derivatives in the spot and the strike hold.
     """
+    interpolates = width is None
     values, structure = jax.tree.flatten(nouns)
     fields = [leaf._replace(value=None) for leaf in leaves(nouns)]
 
@@ -52,14 +66,12 @@ def with_differenced_curvature(
     def plain(values: list[Array], held: _Held) -> tuple[Array, Any]:
         return value(jax.tree.unflatten(structure, values), held.policy, held.stream)
 
-    @jax.custom_jvp
-    @jax.jit
-    def slope(values: list[Array], direction: _Direction, held: _Held) -> tuple[Array, Array, Any]:
-        def moved(moving: _Direction) -> tuple[Array, Any]:
-            return plain([x if y is None else y for x, y in zip(values, moving, strict=True)], held)
+    def plain_slope(
+        values: list[Array], direction: _Direction, held: _Held
+    ) -> tuple[Array, Array, Any]:
+        return _jvp(lambda point: plain(point, held), values, direction)
 
-        moving = [None if t is None else x for x, t in zip(values, direction, strict=True)]
-        return jax.jvp(moved, (moving,), (direction,), has_aux=True)
+    slope = jax.custom_jvp(jax.jit(plain_slope))
 
     def slope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         values, direction, held = primals
@@ -71,14 +83,19 @@ def with_differenced_curvature(
             still = all(t is None for t in direction)
             return jnp.zeros_like(price) if still else slope(values, direction, held)[1]
 
+        def is_level(leaf: Leaf) -> bool:
+            return leaf.name in _LEVELS or (interpolates and _is_date(leaf, found))
+
         def difference(of_levels: bool) -> Array:
             """Each member has its own step in the levels; other fields move for a whole group."""
             part = [
-                t if (leaf.name in _LEVELS) == of_levels else None
+                t if is_level(leaf) == of_levels else None
                 for leaf, t in zip(found, second, strict=True)
             ]
             if all(t is None for t in part):
                 return jnp.zeros_like(price)
+            if of_levels and interpolates:
+                return _jvp(lambda point: plain_slope(point, direction, held)[1:], values, part)[1]
 
             def at(point: list[Array]) -> Array:
                 return slope(point, direction, held if of_levels else refitted(point, held))[1]
@@ -91,7 +108,10 @@ def with_differenced_curvature(
         return results, (along(second), curvature, _still(rest))
 
     def price_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        price, change, rest = slope(primals[0], _moving(tangents[0]), primals[1])
+        direction = _moving(tangents[0])
+        names = {field.name for field, t in zip(fields, direction, strict=True) if t is not None}
+        take = plain_slope if interpolates and names <= set(_LEVELS) else slope
+        price, change, rest = take(primals[0], direction, primals[1])
         return (price, rest), (change, _still(rest))
 
     slope.defjvp(slope_rule, symbolic_zeros=True)
@@ -103,7 +123,25 @@ def with_differenced_curvature(
 class _Held(NamedTuple):
     policy: Any
     stream: Any
-    width: Array
+    width: Any
+
+
+def _jvp(
+    function: Callable[[list[Array]], Any], values: list[Array], direction: _Direction
+) -> tuple[Array, Array, Any]:
+    """A value, its derivative along `direction`, and whatever else `function` returns."""
+
+    def moved(moving: _Direction) -> Any:
+        return function([x if y is None else y for x, y in zip(values, moving, strict=True)])
+
+    moving = [None if t is None else x for x, t in zip(values, direction, strict=True)]
+    return jax.jvp(moved, (moving,), (direction,), has_aux=True)
+
+
+def _is_date(leaf: Leaf, found: list[Leaf]) -> bool:
+    """The price has a kink wherever two dates cross, so no difference in one can be trusted."""
+    has_dividends = any(other.name == "dividends.times" for other in found)
+    return leaf.name.endswith(_DATES) or (leaf.name == "maturity" and has_dividends)
 
 
 def _either_side(
@@ -119,10 +157,8 @@ def _either_side(
         for leaf, t in zip(found, direction, strict=True)
     ]
     distance = steps[0] - steps[1]
-    # The price has a kink wherever two dates cross, so no difference in a date can be trusted.
-    has_dividends = any(leaf.name == "dividends.times" for leaf in found)
     for leaf, t in moving:
-        if leaf.name.endswith(_DATES) or (leaf.name == "maturity" and has_dividends):
+        if _is_date(leaf, found):
             distance = jnp.where(
                 (t != 0).any(-1) if leaf.is_schedule else t != 0, jnp.nan, distance
             )
