@@ -115,7 +115,8 @@ def fit_policy(
             excess = residual / discount
             if not follows_spot:
                 logs, middle = log_starts + state.log_return, jnp.log(contract.spot)
-                ends = jnp.clip(jnp.stack([logs.min(), logs.max()]), middle - reach, middle + reach)
+                limits = jnp.minimum(middle, 0.0) - reach, jnp.maximum(middle, 0.0) + reach
+                ends = jnp.clip(jnp.stack([logs.min(), logs.max()]), *limits)
                 levels = Axis.logarithmic(ends[0] - _MARGIN, ends[1] + _MARGIN, 2 * spots.size)
                 table = lattice.tabulate(control, index + 1, levels.nodes)
                 hedge = interpolate(table, [*bundle, levels.locate(logs, jnp.exp(logs))])

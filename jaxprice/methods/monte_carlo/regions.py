@@ -9,26 +9,40 @@ from jaxprice.methods.monte_carlo.induction import Policy
 from jaxprice.methods.monte_carlo.lattice import Position, interpolate
 from jaxprice.methods.monte_carlo.paths import State
 from jaxprice.methods.monte_carlo.timeline import Timeline
+from jaxprice.numerics.normal import cdf
 
 
-def likely_boundary(contract: Contract) -> Array:
-    """A spot near which the boundary may be looked for."""
-    kind, strike, _, dates, _ = contract
-    interest = dates.interest[-1]
-    income = interest - dates.carry[-1]
-    ratio = jnp.where((interest > 0) & (income > 1e-6), jnp.clip(interest / income, 0.02, 50), 1.0)
-    return strike * jnp.exp(
-        kind * (jnp.maximum(kind * jnp.log(ratio), 0.0) + jnp.minimum(contract.spread, 1.0))
-    )
+def farthest_boundary(contract: Contract) -> Array:
+    """A spot near the boundary that lies deepest in the money."""
+    kind, strike, *_ = contract
+    return strike * jnp.exp(kind * (_depth(contract) + jnp.minimum(contract.spread, 1.0)))
+
+
+def searching_starts(contract: Contract, normals: Array) -> Array:
+    """Multiples of `farthest_boundary` that reach back to the strike, where another may lie."""
+    towards_strike = -contract.kind * _depth(contract) * cdf(normals[1])
+    return jnp.exp(towards_strike + jnp.minimum(contract.spread, 1.0) * normals[0])
+
+
+def _depth(contract: Contract) -> Array:
+    """How far into the money the interest on the strike and the yield on the spot balance."""
+    interest = contract.dates.interest[-1]
+    income = interest - contract.dates.carry[-1]
+    balances = (interest * income > 0) & (jnp.abs(income) > 1e-6)
+    ratio = jnp.where(balances, jnp.clip(interest / income, 0.02, 50), 1.0)
+    return jnp.maximum(contract.kind * jnp.log(ratio), 0.0)
 
 
 def exercise_region(
     policy: Policy, contract: Contract, today: State, times: Array, *, is_american: bool
-) -> tuple[Array, Array]:
-    """The ends of the region on the last exercise date up to each time, in today's bundle."""
+) -> tuple[Array, Array, Array]:
+    """The ends of the region on the last exercise date up to each time, in today's bundle.
+
+    The third result is whether, at any time, the end next to the strike lay beyond the paths.
+    """
     kind, strike, _, dates, _ = contract
 
-    def ends(policy: Policy) -> tuple[Array, Array]:
+    def ends(policy: Policy) -> tuple[Array, Array, Array]:
         spots = policy.lattice.spot.nodes
         every = Position(jnp.arange(spots.size), jnp.zeros(spots.size), spots.size + 1)
         table = jnp.concatenate([policy.gain, policy.gain[..., -1:]], axis=-1)
@@ -48,13 +62,15 @@ def exercise_region(
         upper = jnp.where(
             open_above, jnp.inf, crossing(last, jnp.minimum(last + 1, spots.size - 1))
         )
-        return jnp.where(pays.any(), lower, jnp.nan), jnp.where(pays.any(), upper, jnp.nan)
+        nearest = jnp.where(kind > 0, 0, -1)
+        missed = pays[nearest] & (jnp.abs(spots[nearest] - 1) > 1e-3)
+        return jnp.where(pays.any(), lower, jnp.nan), jnp.where(pays.any(), upper, jnp.nan), missed
 
-    lower, upper = jax.vmap(ends)(policy)
+    lower, upper, missed = jax.vmap(ends)(policy)
     lower = jnp.append(lower, jnp.where(kind > 0, 1.0, 0.0))
     upper = jnp.append(upper, jnp.where(kind > 0, jnp.inf, 1.0))
     index = _date_for(dates, times, is_american)
-    return strike * lower[index], strike * upper[index]
+    return strike * lower[index], strike * upper[index], jnp.append(missed, False)[index].any()
 
 
 def _date_for(dates: Timeline, times: Array, is_american: bool) -> Array:

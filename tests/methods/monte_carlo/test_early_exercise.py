@@ -159,26 +159,40 @@ def test_extreme_inputs_give_a_sound_price_or_a_status():
             assert europeans.max() - slack < value < most + slack
 
 
-def test_boundary_matches_the_spots_where_holding_on_is_worth_the_payoff():
-    kinds, rates, incomes = np.array(
-        [[-1, 1, -1, 1], [0.06, 0.02, -0.01, 0.05], [0, 0.08, -0.05, 0]]
-    )
-    found = jp.exercise_boundary(
+# kind, rate, yield, a dividend at 0.5, and which of the lower and upper ends are finite then.
+REGIONS = {
+    "put": (-1, 0.06, 0.0, 0.0, (False, True)),
+    "call": (1, 0.02, 0.08, 0.0, (True, False)),
+    "put far below the strike": (-1, 0.02, 0.08, 0.0, (False, True)),
+    "two boundaries": (-1, -0.01, -0.05, 0.0, (True, True)),
+    "call that a dividend brings near": (1, 0.06, 0.01, 5.0, (True, False)),
+    "never": (1, 0.05, 0.0, 0.0, (False, False)),
+}
+
+
+@pytest.fixture(scope="module")
+def boundaries():
+    kinds, rates, incomes, amounts = np.array([case[:4] for case in REGIONS.values()]).T
+    return jp.exercise_boundary(
         jp.American(kinds, 100.0, 1.0),
-        jp.Market(100.0, rates, incomes),
+        jp.Market(100.0, rates, incomes, jp.CashDividends([0.5], amounts[:, None])),
         jp.BlackScholes(0.2),
         jp.MonteCarlo(steps=10),
-        times=[0.0, 0.5, 1.0],
+        times=[0.5, 1.0],
         key=KEY,
     )
-    assert np.all(found.lower[0] == 0)
-    assert np.all(found.upper[1] == np.inf)
-    assert np.isnan([found.lower[3], found.upper[3]]).all()
-    for row, ends in ((0, found.upper), (1, found.lower), (2, found.upper)):
-        kind = kinds[row]
-        for end, steps in zip(np.asarray(ends[row]), (10, 5, 1), strict=True):
-            for side in (-1, 1):
-                spot, dates = end * (1 + 0.01 * side), oracle.even(steps / 10, steps)
-                market = (rates[row], incomes[row], oracle.lognormal(0.2))
-                holding = oracle.bermudan(kind, spot, 100.0, dates, *market, reach=2.0)
-                assert (kind * (spot - 100.0) > holding) == (side == kind)
+
+
+@pytest.mark.parametrize("name", REGIONS)
+def test_boundary_is_within_a_percent_of_where_holding_on_is_worth_the_payoff(boundaries, name):
+    row = list(REGIONS).index(name)
+    kind, rate, income, amount, finite = REGIONS[name]
+    assert boundaries.status[row] == jp.Status.OK
+    ends = np.array([boundaries.lower[row], boundaries.upper[row]]).T
+    for (lower, upper), steps, drop in zip(ends, (5, 1), (amount, 0.0), strict=True):
+        assert (lower > 0, upper < np.inf) == finite
+        assert np.isnan(lower) == np.isnan(upper) == (name == "never")
+        rest = oracle.even(steps / 10, steps), rate, income, oracle.lognormal(0.2)
+        for spot in np.outer(np.compress(finite, [lower, upper]), [0.99, 1.01]).ravel():
+            holding = oracle.bermudan(kind, spot - drop, 100.0, *rest, reach=2.0)
+            assert (kind * (spot - 100.0) > holding) == (lower < spot < upper)
