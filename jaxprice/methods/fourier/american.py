@@ -53,12 +53,16 @@ def step_back(
     start: Array,
     end: Array,
     steps: Array,
+    exact: Array | None,
 ) -> Stretch:
     """From `end` back to `start` by second-order backward differences, each solved by an FFT.
 
     Exercise enters by Ikonen and Toivanen's splitting: as a source, which each step corrects. So
     the option is American rather than Bermudan on any step. Steps shrink towards `end`, where the
     value has a kink, and towards `start`, so that the source settles at the finest scale.
+
+    If `exact`, each step is instead a true expectation followed by exercise. That is of first order
+    and costs more, but distorts no kink.
     """
     intrinsic = window.on_line(np.ones(2), window.spots)
     slopes = 1j * window.frequencies
@@ -71,6 +75,7 @@ def step_back(
         angle = (2 * (steps - index) - 1).astype(start.dtype) / steps * (np.pi / 2)
         span = (end - start) * jnp.sin(angle) * jnp.sin(np.pi / 2 / steps.astype(start.dtype))
         ratio = jnp.where(index == 0, 0.0, span / state.span)
+        ratio = ratio if exact is None else jnp.where(exact, 0.0, ratio)
         lag = ratio**2 / (1 + 2 * ratio)
         weight = span * (1 + ratio) / (1 + 2 * ratio)
 
@@ -81,10 +86,13 @@ def step_back(
         change = weight * exponent + slopes * (carry[0] - carry[1])
         # The shortest waves are damped instead of moved, or a kink would ring across the window.
         change -= window.unresolved * lax.complex(abs(change.imag), change.imag)
-        resolvent = 1 / (1 + carry[0] - change)
+        resolvent, lead = 1 / (1 + carry[0] - change), weight
+        if exact is not None:
+            resolvent = jnp.where(exact, window.multiplier(exponent, span, carry_step), resolvent)
+            lead = jnp.where(exact, 0.0, weight)
 
         # The line takes the very same step as the nodes, or the periodic part would tear.
-        source = jax.tree.map(lambda rate: weight * rate, now.earnings)
+        source = jax.tree.map(lambda rate: lead * rate, now.earnings)
         known = jax.tree.map(lambda v, w, s: v + lag * (v - w) + s, now.claim, state.later, source)
         stepped = window.claim(window.spectrum(known) * resolvent, known.line / (1 + carry))
         held = jax.tree.map(jnp.subtract, stepped, source)

@@ -69,7 +69,7 @@ def forward_value(
 def value_and_gamma(
     kind: Array, forward: Array, strike: Array, time: Array, model: AbstractModel, tolerance: float
 ) -> tuple[Array, Array]:
-    """`forward_value`, and its second derivative in the forward, which has no derivatives itself."""
+    """`forward_value`, and its second derivative in the forward as a constant."""
     precision = float(jnp.finfo(time.dtype).eps)
     tolerance = max(tolerance, 2 * precision)
     moneyness = jnp.log(jnp.maximum(forward / strike, 1e-30))
@@ -85,7 +85,8 @@ def value_and_gamma(
     value = jnp.where(is_noise, nothing, time_value)
     value += jnp.where(kind == side, 0.0, kind * (forward - strike))
     gamma = lax.stop_gradient(jnp.where(is_noise, 0.0, scale * found.density / forward / forward))
-    return jnp.where(found.done & (found.error < _LARGEST_ERROR), value, jnp.nan), gamma
+    converged = found.done & (found.error < _LARGEST_ERROR)
+    return jnp.where(converged, value, jnp.nan), gamma
 
 
 def _integrate(moneyness: Array, time: Array, model: AbstractModel, tolerance: float) -> _Progress:

@@ -19,6 +19,7 @@ from jaxprice.numerics.uniform_grid import kink_correction
 
 # Steps multiply with the square root of the interest or yield that accrues beyond this.
 _ORDINARY_CARRY = 0.07
+_MOST_EFFORT = 8.0
 # The order in time of the split steps, as measured. It comes from the boundary's lag.
 _ORDER = 1.3
 
@@ -49,18 +50,26 @@ class _State(NamedTuple):
 
 
 def extrapolated(
-    window: Window, option: Vanilla, market: Market, model: AbstractModel, steps: int
-) -> Today:
+    window: Window, option: Vanilla, market: Market, model: AbstractModel, steps: int, careful: bool
+) -> tuple[Today, Array]:
     """`induct`, with an American option's leading error in time cancelled by a coarser run.
 
     Both runs are American, so they agree in the exercise region and differ smoothly outside it.
+    Where no count of split steps would do, a `careful` solve takes exact ones, and any other also
+    returns how far the runs differ at each node.
     """
     run = functools.partial(induct, window, option, market, model, steps / 2)
     if not isinstance(option, American):
-        return run(1)
-    both = lax.map(run, jnp.array([1, 2]))
-    premium = jax.tree.map(lambda x: x[1] + (x[1] - x[0]) / (2**_ORDER - 1), both.premium)
-    return Today(premium, both.exercised[1], None)
+        return run(1), jnp.zeros_like(window.spots)
+    maturity = option.maturity
+    exponent = model.log_characteristic(window.frequencies, jnp.ones_like(maturity))
+    distorts = _distortion(window, exponent, maturity, carry_to(market, maturity)) > _MOST_EFFORT**2
+    exact = distorts if careful else None
+    both = lax.map(functools.partial(run, exact=exact), jnp.array([1, 2]))
+    gain = 1 / (2**_ORDER - 1) if exact is None else jnp.where(exact, 1.0, 1 / (2**_ORDER - 1))
+    premium = jax.tree.map(lambda x: x[1] + gain * (x[1] - x[0]), both.premium)
+    coarse, fine = both.premium.values
+    return Today(premium, both.exercised[1], None), jnp.where(distorts, abs(fine - coarse), 0.0)
 
 
 def induct(
@@ -71,6 +80,7 @@ def induct(
     steps: float,
     refinement: Array | int,
     regions: Regions | None = None,
+    exact: Array | None = None,
 ) -> Today:
     """Walk the option, and beside it a European control, from maturity back to today.
 
@@ -78,7 +88,6 @@ def induct(
     """
     maturity = option.maturity
     exponent = model.log_characteristic(window.frequencies, jnp.ones_like(maturity))
-    slopes = 1j * window.frequencies
     intrinsic = window.on_line(np.ones(2), window.spots)
     is_american = isinstance(option, American)
 
@@ -92,16 +101,27 @@ def induct(
 
         at_zero = state.at_zero * decay[0]
         if is_american:
-            count = jnp.ceil(steps * _effort(window, exponent, span, span / maturity, carry))
+            distortion = _distortion(window, exponent, span, carry)
+            distortion = distortion if exact is None else jnp.where(exact, 0.0, distortion)
+            need = jnp.maximum(span / maturity + abs(carry).max() / _ORDINARY_CARRY, distortion)
+            effort = jnp.clip(jnp.sqrt(lax.stop_gradient(need)), 1 / 8, _MOST_EFFORT)
+            count = jnp.ceil(steps * effort)
             count = jnp.where(span > 0, refinement * count, 0).astype(jnp.int32)
             claim, multiplier, earnings, regions = step_back(
-                window, exponent, market, state.option, state.regions, time, state.time, count
+                window,
+                exponent,
+                market,
+                state.option,
+                state.regions,
+                time,
+                state.time,
+                count,
+                exact,
             )
             at_zero = jnp.maximum(at_zero, 1.0)
             state = state._replace(earnings=earnings.values, regions=regions, next_exercise=time)
         else:
-            multiplier = jnp.exp(span * exponent + slopes * (carry[0] - carry[1]) - carry[0])
-            multiplier *= jnp.where(span > 0, 1 - window.unresolved, 1.0)
+            multiplier = window.multiplier(exponent, span, carry)
             claim = carried(state.option, multiplier)
         control = carried(state.control, multiplier)
         return state._replace(time=time, option=claim, control=control, at_zero=at_zero)
@@ -134,7 +154,10 @@ def induct(
         if regions is not None:
             is_new = state.dividend_first | (state.time < state.next_exercise)
             ends = region_ends(window, jnp.minimum(gap, bound))
-            regions = regions.at(state.time, ends, allowed & is_new)
+            # The region on a dividend's date is that before the drop, which a put waits for.
+            waits = is_american & (window.kind < 0)
+            ends = jnp.where(waits, jnp.nan, ends)
+            regions = regions.at(state.time, ends, allowed & (is_new | waits))
         return state._replace(
             option=Claim(state.option.values + gain, line),
             at_zero=jnp.where(allowed, jnp.maximum(state.at_zero, 1.0), state.at_zero),
@@ -160,11 +183,12 @@ def induct(
     return Today(premium, state.earnings > 0, state.regions)
 
 
-def _effort(window: Window, exponent: Array, span: Array, share: Array, carry: Array) -> Array:
-    """The multiple of the usual steps that `span`, a `share` of the maturity, needs."""
-    # A drift carries a kink across the nodes. Unless diffusion blurs it, long steps distort it.
+def _distortion(window: Window, exponent: Array, span: Array, carry: Array) -> Array:
+    """How much split steps distort a kink that a drift carries and diffusion does not blur.
+
+    With the default steps, 1 stands for about 1e-5 of the strike. It falls with their square.
+    """
+    exponent, span, carry = lax.stop_gradient((exponent, span, carry))
     u = window.frequencies.real
     phase = span * exponent.imag + u * (carry[0] - carry[1])
-    distortion = u[1] * (jnp.exp(span * exponent.real) * abs(phase) ** 3 / (u * u + 0.25)).sum()
-    square = jnp.maximum(share + abs(carry).max() / _ORDINARY_CARRY, distortion)
-    return jnp.clip(jnp.sqrt(lax.stop_gradient(square)), 1 / 8, 8.0)
+    return u[1] * (jnp.exp(span * exponent.real) * abs(phase) ** 3 / (u * u + 0.25)).sum()

@@ -23,6 +23,8 @@ from jaxprice.models import AbstractModel
 _BOUNDARY_REFINEMENT = 16
 # A kink between nodes leaves an error of up to a fifth of the fourth differences around it.
 _ROUGHEST = 2e-4
+# How far two runs whose steps distort a kink may differ.
+_MOST_DOUBT = 2e-5
 
 
 class _Reading(NamedTuple):
@@ -64,28 +66,31 @@ def levy_price(
     control_gamma = lax.stop_gradient(discount * growth**2 * gammas[:members])
     reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2))
 
-    def read_all(wanted: Array, found: _Reading, points: int, steps: int) -> _Reading:
+    def read_all(wanted: Array, found: _Reading, careful: bool) -> _Reading:
+        size, count = (refinement * points, 2 * steps) if careful else (points, steps)
+
         def solve_one(
             kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
-        ) -> tuple[Window, Today]:
-            window = fit_window(kind, market, option.maturity, reach, points)
-            return window, extrapolated(window, replace(option, kind=kind), market, model, steps)
+        ) -> tuple[Window, Today, Array]:
+            window = fit_window(kind, market, option.maturity, reach, size)
+            option = replace(option, kind=kind)
+            return window, *extrapolated(window, option, market, model, count, careful)
 
         def solve_next_kind(state: tuple[Array, _Reading]) -> tuple[Array, _Reading]:
             wanted, found = state
             chosen = jnp.where((wanted & (kind > 0)).any(axis=0), 1.0, -1.0).astype(kind.dtype)
             solved = jax.vmap(solve_one)(chosen, unit_option, unit_market, model, reach.T)
             read = functools.partial(_read, is_convex=not market.has_cash_dividends)
-            new = jax.vmap(read, (0, 0, 1, 1), 1)(*solved, spot, control_gamma)
+            new = jax.vmap(read, (0, 0, 0, 1, 1), 1)(*solved, spot, control_gamma)
             served = wanted & (kind == chosen)
             return wanted & ~served, jax.tree.map(lambda a, b: jnp.where(served, a, b), new, found)
 
         return lax.while_loop(lambda state: state[0].any(), solve_next_kind, (wanted, found))[1]
 
     every = jnp.ones(spot.shape, bool)
-    found = read_all(every, _Reading(jnp.zeros_like(spot), ~every, ~every), points, steps)
+    found = read_all(every, _Reading(jnp.zeros_like(spot), ~every, ~every), careful=False)
     if refinement > 1:
-        found = read_all(found.is_rough, found, refinement * points, 2 * steps)
+        found = read_all(found.is_rough, found, careful=True)
 
     value, exercised = control + found.premium, found.exercised
     least = 0.0 if market.has_cash_dividends else control
@@ -100,7 +105,7 @@ def levy_price(
 
 
 def _read(
-    window: Window, today: Today, spot: Array, control_gamma: Array, is_convex: bool
+    window: Window, today: Today, doubt: Array, spot: Array, control_gamma: Array, is_convex: bool
 ) -> _Reading:
     """Read one solve at the spots of its group."""
     premium = window.read(today.premium, spot)
@@ -118,9 +123,9 @@ def _read(
     node = jnp.clip(window.position(spot).astype(jnp.int32), 0, window.spots.size - 2)
     nearby = jnp.clip(node[:, None] + np.arange(-5, 7), 0, window.spots.size - 1)
     roughness = jnp.abs(jnp.diff(today.premium.values[nearby], n=4)).max(axis=-1)
-    is_rough = (roughness > _ROUGHEST * jnp.maximum(spot, 1.0)) & (
-        abs(node - window.spots.size // 2) < window.spots.size // 2 - 8
-    )
+    excess = jnp.maximum(roughness / _ROUGHEST, doubt[nearby].max(axis=-1) / _MOST_DOUBT)
+    is_inside = abs(node - window.spots.size // 2) < window.spots.size // 2 - 8
+    is_rough = is_inside & (excess > jnp.maximum(spot, 1.0))
     return _Reading(premium, today.exercised[node] & today.exercised[node + 1], is_rough)
 
 
@@ -134,6 +139,9 @@ def levy_boundary(
     def find(
         option: Vanilla, market: Market, model: AbstractModel, reach: Array, times: Array
     ) -> Array:
+        # A put is exercised ahead of cash dividends only if they would take most of the spot.
+        paid = market.dividend_schedule(option.maturity).cash.sum()
+        market = replace(market, spot=jnp.where((option.kind < 0) & (paid > 0), paid, 1.0))
         window = fit_window(option.kind, market, option.maturity, reach, points)
         last = region_ends(window, _margin_at_expiry(window, option, market, model))
         regions = Regions(times, jnp.broadcast_to(last[:, None], (2, times.size)))

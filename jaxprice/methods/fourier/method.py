@@ -23,15 +23,16 @@ class Fourier(AbstractMethod):
     """Prices from the model's characteristic function.
 
     European options under any model are integrated adaptively, to `tolerance`. Under a Levy model,
-    early exercise and cash dividends are stepped back on a grid by FFT. That error is of second
-    order in 1 / `points` and, for American options, of order 1.3 in 1 / `steps` before extrapolation. The strikes
-    of an expiry share one solve, unless there are cash dividends.
+    early exercise and cash dividends are stepped back on a grid by FFT. That error is of at least
+    second order in 1 / `points`. An American option's is also of order 1.1 to 1.4 in 1 / `steps`,
+    most of which is extrapolated away. The strikes of an expiry share one solve, unless there are
+    cash dividends.
 
     Attributes:
         tolerance: The error allowed in a European price, as a share of the forward.
         points: The nodes of the grid in log spot. A power of two is fastest.
-        steps: The time steps of an American option up to maturity. Dividends, and interest or
-            yield that accrues over the option's life, add more.
+        steps: The time steps of an American option up to maturity. Dividends, a large carry and
+            a drift that outruns diffusion add more.
         refinement: How many times as many points a second solve has. It runs only for spots next
             to a kink that the first could not resolve, as when there is next to no diffusion.
             1 leaves it out, which compiles faster.

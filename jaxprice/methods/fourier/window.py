@@ -61,6 +61,11 @@ class Window(NamedTuple):
     def on_line(self, line: Array, spots: Array) -> Array:
         return self.kind * (line[1] * spots - line[0])
 
+    def multiplier(self, exponent: Array, span: Array, carry: Array) -> Array:
+        """What waiting does to a spectrum, while the rate and the yield in `carry` accrue."""
+        change = span * exponent + 1j * self.frequencies * (carry[0] - carry[1]) - carry[0]
+        return jnp.exp(change) * jnp.where(span > 0, 1 - self.unresolved, 1.0)
+
     def spectrum(self, claim: Claim) -> Array:
         """The transform of the claim's periodic part."""
         return jnp.fft.rfft((claim.values - self._aperiodic(claim.line)) / self.roots)

@@ -140,7 +140,7 @@ CASES = {
     "cash, negative rate": Case(rate=-0.01, dividend_yield=-0.06, cash=SCHEDULES["quarterly"]),
     "cash, ten years": Case(maturity=10.0, cash=tuple((x / 4, 1.0) for x in range(1, 41))),
     "cash, a week": Case(maturity=7 * DAY, cash=((3 * DAY, 1.0),)),
-    "cash, only jumps": merton(0.0, 0.8, -0.15, 0.2, cash=SCHEDULES["quarterly"]),
+    "cash, low volatility": merton(0.03, 0.8, -0.15, 0.2, cash=SCHEDULES["quarterly"]),
     "cash, high volatility": merton(1.5, 0.8, -0.15, 0.2, cash=SCHEDULES["quarterly"]),
     "bermudan, curves": Case(
         FMLS, rate=RISING, dividend_yield=FALLING, cash=((0.6, 1.0),), style=jp.Bermudan

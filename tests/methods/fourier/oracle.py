@@ -26,8 +26,9 @@ def merton_time_value(model, time, moneyness):
     vol, jump_rate, jump_mean, jump_vol = numbers(model)
     mean, growth = jump_rate * time, jump_mean + jump_vol**2 / 2
     side, total = np.where(moneyness > 0, -1.0, 1.0), 0.0
-    for count in range(int(3 * mean * max(1, np.exp(growth))) + 40):
-        chance, shift = stats.poisson.pmf(count, mean), count * growth - mean * np.expm1(growth)
+    counts = np.arange(int(3 * mean * max(1, np.exp(growth))) + 40)
+    for count, chance in zip(counts, stats.poisson.pmf(counts, mean), strict=True):
+        shift = count * growth - mean * np.expm1(growth)
         if chance * max(1, np.exp(shift)) > 1e-16:
             deviation = np.sqrt(vol**2 * time + count * jump_vol**2)
             intrinsic = np.maximum(side * np.expm1(moneyness + shift), 0.0)
