@@ -14,6 +14,8 @@ import numpy as np
 
 import jaxprice as jp
 from jaxprice.calibration import MODELS
+from jaxprice.calibration.book import Book
+from jaxprice.calibration.scoring import score_model
 
 JUMPS = {"jump_rate": (0.1, 3.0), "jump_mean": (-0.3, 0.1), "jump_vol": (0.05, 0.4)}
 VARIANCE = {
@@ -33,6 +35,11 @@ RANGES = {
 MATURITIES = np.array([[0.1], [0.25], [0.5], [1.0]])
 
 
+def prices(option, market, model):
+    """What `jp.price` gives, in the blocks that a fit uses, so that each model compiles once."""
+    return score_model(Book(jp.Quotes(option, 0.0), market, model, None, None), model).price
+
+
 def case(name, seed):
     """The true parameters, the fit, and its largest price error."""
     random = np.random.default_rng(seed)
@@ -40,9 +47,9 @@ def case(name, seed):
     market = jp.Market(100.0, random.uniform(0.0, 0.08), random.uniform(0.0, 0.04))
     strikes = 100 * np.exp(np.linspace(-0.45, 0.45, 9) * np.sqrt(MATURITIES))
     option = jp.American(np.array([1.0, -1.0])[:, None, None], strikes, MATURITIES)
-    mid = jp.price(option, market, MODELS[name](**truth))
+    mid = prices(option, market, MODELS[name](**truth))
     fit = jp.calibrate(jp.Quotes(option, mid), market, MODELS[name])
-    return truth, fit, float(np.max(np.abs(jp.price(option, market, fit.model) - mid)))
+    return truth, fit, float(np.max(np.abs(prices(option, market, fit.model) - mid)))
 
 
 def run(names=tuple(RANGES), cases=20):

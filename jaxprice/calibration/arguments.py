@@ -111,11 +111,11 @@ def screen(book: Book, loss: str) -> None:
             raise UnsupportedError("The vol loss cannot fit Asian options or use a CIR rate.")
         book.leave_out(np.isnan(book.quoted_vol), "with no implied volatility")
     if loss in ("spread", "outside"):
-        if book.quotes.bid is None:
+        if book.size and not book.has_spread.any():
             raise InputError(
                 f"The {loss} loss needs bids and asks, and these quotes have only mids."
             )
-        book.leave_out(~np.isfinite(book.quotes.ask - book.quotes.bid), "with no bid and ask")
+        book.leave_out(~book.has_spread, "with no bid and ask")
 
 
 def shortage(book: Book, parameters: int, per_expiry: bool) -> str | None:

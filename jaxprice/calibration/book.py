@@ -21,7 +21,8 @@ from jaxprice.pricing import price
 from jaxprice.quotes import Quotes
 from jaxprice.status import Status
 
-_WIDTHS = (16, 64, 256)
+# The strikes in one solve. One width serves every chain; a simulation pays for each strike.
+_WIDTH, _SIMULATED_WIDTH = 64, 16
 # A block holds this many Black-Scholes solves, or this many of the far dearer ones of other models.
 _QUICK_BLOCK, _SLOW_BLOCK = 64, 8
 
@@ -85,6 +86,13 @@ class Book:
     def has_vols(self) -> bool:
         """Whether a deterministic Black-Scholes method can turn these prices into volatilities."""
         return not isinstance(self.quotes.option, Asian) and not self.market.has_stochastic_rate
+
+    @property
+    def has_spread(self) -> np.ndarray:
+        """Which quotes have a bid and an ask. A row with only a mid holds NaN for them."""
+        if self.quotes.bid is None:
+            return np.zeros(self.size, bool)
+        return np.isfinite(self.quotes.bid) & np.isfinite(self.quotes.ask)
 
     def leave_out(self, flags: np.ndarray, reason: str) -> None:
         """Drop the quotes that are flagged, and count them under `reason`."""
@@ -159,8 +167,7 @@ class Book:
             if leaf.batch_shape and leaf.name not in shared
         ]
         _, group = np.unique(np.hstack(keys), axis=0, return_inverse=True)
-        most = np.bincount(group).max()
-        return fold(group, next((x for x in _WIDTHS if x >= most), _WIDTHS[-1])), shared
+        return fold(group, _SIMULATED_WIDTH if self.chosen.needs_key else _WIDTH), shared
 
 
 def fold(group: np.ndarray, width: int) -> np.ndarray:

@@ -173,8 +173,8 @@ def _doubts(quotes: Quotes, known: Known, pairs: Pairs, found: Estimate) -> list
     surprises = np.diff(logs - typical_carry(times, logs) * times, prepend=0.0)
     spans = np.diff(times, prepend=0.0)
     noise = 3 * np.hypot(found.errors, np.append(0.0, found.errors[:-1]))
-    sudden = np.abs(surprises) > np.maximum(noise, 1e-3) + 0.03 * spans
-    if known.spot is not None and sudden[0]:
+    usual = np.maximum(noise, 1e-3) + 0.03 * spans
+    if known.spot is not None and abs(surprises[0]) > usual[0]:
         cause = "a dividend is due, or " * bool(surprises[0] < 0)
         notes.append(
             f"Warning: The nearest expiry's quotes suit a spot of "
@@ -182,7 +182,10 @@ def _doubts(quotes: Quotes, known: Known, pairs: Pairs, found: Estimate) -> list
             "out of step with them. The spot is kept and the carry takes up the gap. Give spot "
             "(--spot) to change it."
         )
-    if pairs.is_american and (falls := np.flatnonzero(sudden[1:] & (surprises[1:] < 0)) + 1).size:
+    # A dividend lasts. A drop that a neighbouring rise undoes is one expiry's stale quotes.
+    rises = np.pad(np.maximum(surprises[1:], 0.0), 1)
+    lasting = -surprises[1:] - np.maximum(rises[:-2], rises[2:])
+    if pairs.is_american and (falls := np.flatnonzero(lasting > usual[1:]) + 1).size:
         first = falls[0]
         notes.append(
             f"The forward drops by about {-surprises[first] * found.forwards[first]:.3g} between "

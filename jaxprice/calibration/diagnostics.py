@@ -15,6 +15,8 @@ _LEAST_NOISE = 1e-5
 # A standard error above this, in coordinates, spans much of the parameter's plausible range.
 _LOOSE = 0.5
 _CALENDAR_TOLERANCE = 1e-4
+# No misfit of the smile explains a price that is off by this share of the spot.
+_FAR_OFF = 0.05
 
 
 def at_bounds(space: Space, x: np.ndarray) -> np.ndarray:
@@ -108,6 +110,14 @@ def misfit_warnings(book: Book, train: Score) -> list[str]:
         warnings.append(
             f"{below} of the quotes lie below any model's price in this market. If they are many, "
             "check the spot, the rate and the dividends."
+        )
+    assert train.price is not None
+    misses = np.abs(train.price.ravel()[book.rows] - book.quotes.mid) / book.market.spot
+    if far := np.sum(misses > _FAR_OFF):
+        warnings.append(
+            f"The model misses {far} of the quotes by more than {_FAR_OFF:.0%} of the spot, the "
+            f"worst at {book.maturity[misses.argmax()]:.3g} years. Check those quotes, and the "
+            "parameters there."
         )
     assert train.vol is not None
     assert train.quoted_vol is not None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxprice.calibration import arguments, diagnostics, implicit
 from jaxprice.calibration.book import Book
 from jaxprice.calibration.fit import Fit, inner_model
 from jaxprice.calibration.objective import Objective
-from jaxprice.calibration.rounds import Outcome, minimise
+from jaxprice.calibration.rounds import Outcome, Plan, minimise
 from jaxprice.calibration.scoring import Score, score_prices
 from jaxprice.calibration.space import Space
 from jaxprice.fields import as_float
@@ -29,12 +30,14 @@ _FAILURES = {
 
 
 class _Ending(NamedTuple):
-    model: AbstractModel | PerExpiry
+    parameters: np.ndarray
     errors: np.ndarray
     train: Score
     status: Status
     message: str
     warnings: list[str]
+    maturities: np.ndarray | None = None
+    response: implicit.Response | None = None
 
 
 def calibrate(
@@ -86,40 +89,35 @@ def calibrate(
     start, is_given = arguments.starting_model(model), not isinstance(model, type)
     per_expiry = per_expiry or isinstance(start, PerExpiry)
     values = implicit.untraced(quotes, (market, start, key))
-    space = Space.of(inner_model(start), bounds, fixed, feller)
-    book = Book(values, market, space.template, method, key)
-    arguments.screen(book, loss)
-    plan = arguments.plan_for(
-        book,
-        space,
-        per_expiry=per_expiry,
-        optimizer=optimizer,
-        tolerance=tolerance,
-        max_steps=max_steps,
-        robust=robust,
-        progress=progress,
-    )
-    if starts is None:
-        starts = 1 if is_given else arguments.default_starts(book, space, per_expiry)
-    require_count("starts", starts, 1)
+    # Inside the caller's `jax.grad`, every pricer would otherwise be compiled a second time.
+    with jax.core.eval_context():
+        space = Space.of(inner_model(start), bounds, fixed, feller)
+        book = Book(values, market, space.template, method, key)
+        arguments.screen(book, loss)
+        plan = arguments.plan_for(
+            book,
+            space,
+            per_expiry=per_expiry,
+            optimizer=optimizer,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            robust=robust,
+            progress=progress,
+        )
+        if starts is None:
+            starts = 1 if is_given else arguments.default_starts(book, space, per_expiry)
+        require_count("starts", starts, 1)
 
-    if shortage := arguments.shortage(book, space.free.size, per_expiry):
-        ending = _failure(quotes, book, space, Status.INVALID_INPUT, shortage)
-    else:
-        maturities, problem_of = np.unique(book.maturity * per_expiry, return_inverse=True)
-        objective = Objective(book, space, problem_of, loss)
-        points = arguments.start_points(space, start, maturities, starts, is_given)
-        # Trial points may have no price. Their NaNs are expected, and count as an infinite loss.
-        with np.errstate(invalid="ignore", over="ignore"):
-            x, outcome = minimise(objective, points, plan)
-        if (outcome == Outcome.CONVERGED).any():
-            ending = _success(quotes, objective, x, outcome, maturities if per_expiry else None)
+        if shortage := arguments.shortage(book, space.free.size, per_expiry):
+            ending = _failure(book, space, Status.INVALID_INPUT, shortage)
         else:
-            message = f"The fit did not converge: {_FAILURES[outcome[0]]}."
-            ending = _failure(quotes, book, space, Status.NOT_CONVERGED, message)
+            maturities, problem_of = np.unique(book.maturity * per_expiry, return_inverse=True)
+            points = arguments.start_points(space, start, maturities, starts, is_given)
+            objective = Objective(book, space, problem_of, loss)
+            ending = _search(objective, points, plan, per_expiry, implicit.is_traced(quotes))
     plan.progress(1.0, "done")
     return Fit(
-        model=ending.model,
+        model=_model(ending, space, quotes),
         market=market,
         status=ending.status,
         message=ending.message,
@@ -131,36 +129,53 @@ def calibrate(
     )
 
 
-def _failure(quotes: Quotes, book: Book, space: Space, status: Status, message: str) -> _Ending:
+def _model(ending: _Ending, space: Space, quotes: Quotes) -> AbstractModel | PerExpiry:
+    """The fitted model, with its derivatives in the quotes."""
+    parameters = as_float(ending.parameters)
+    if ending.status != Status.OK:
+        # The product makes the derivatives in the quotes NaN as well.
+        return space.model(parameters * quotes.mid.sum())
+    if ending.response is not None:
+        parameters = implicit.following(quotes, parameters, ending.response)
+    if ending.maturities is None:
+        return space.model(parameters[0])
+    return PerExpiry(ending.maturities, space.model(parameters))
+
+
+def _failure(book: Book, space: Space, status: Status, message: str) -> _Ending:
     nothing, unpriced = np.full(len(space.names), np.nan), np.full(book.size, np.nan)
-    # The product makes the derivatives in the quotes NaN as well.
-    model = space.model(as_float(nothing) * quotes.mid.sum())
-    return _Ending(model, nothing, score_prices(book, unpriced, unpriced), status, message, [])
+    return _Ending(nothing, nothing, score_prices(book, unpriced, unpriced), status, message, [])
 
 
-def _success(
-    quotes: Quotes,
-    objective: Objective,
-    x: np.ndarray,
-    outcome: np.ndarray,
-    maturities: np.ndarray | None,
+def _search(
+    objective: Objective, points: np.ndarray, plan: Plan, per_expiry: bool, is_traced: bool
 ) -> _Ending:
-    space, solved = objective.space, np.flatnonzero(outcome == Outcome.CONVERGED)
+    book, space = objective.book, objective.space
+    # Trial points may have no price. Their NaNs are expected, and count as an infinite loss.
+    with np.errstate(invalid="ignore", over="ignore"):
+        x, outcome = minimise(objective, points, plan)
+    solved = np.flatnonzero(outcome == Outcome.CONVERGED)
+    if not solved.size:
+        message = f"The fit did not converge: {_FAILURES[outcome[0]]}."
+        return _failure(book, space, Status.NOT_CONVERGED, message)
     spreads = diagnostics.standard_errors(objective, x[solved], solved)
     warnings = diagnostics.parameter_warnings(space, x[solved], spreads)
     warnings += diagnostics.calendar_warnings(objective, x[solved], solved)
     errors = np.full((solved.size, len(space.names)), np.nan)
     errors[:, space.free] = spreads * space.slopes(x[solved])
-    parameters = as_float(space.parameters(x[solved]))
-    if implicit.is_traced(quotes):
-        parameters = implicit.following(quotes, parameters, objective, x[solved], solved)
+    response = implicit.response_at(objective, x[solved], solved) if is_traced else None
+    maturities = book.maturity[objective.members[solved, 0]] if per_expiry else None
     train = _train_score(objective, x, outcome)
-    warnings += diagnostics.misfit_warnings(objective.book, train)
-    message = f"Converged on {train.count} quote{'s' * (train.count > 1)}."
-    if maturities is None:
-        return _Ending(space.model(parameters[0]), errors[0], train, Status.OK, message, warnings)
-    model = PerExpiry(maturities[solved], space.model(parameters))
-    return _Ending(model, errors, train, Status.OK, message, warnings)
+    return _Ending(
+        parameters=space.parameters(x[solved]),
+        errors=errors if per_expiry else errors[0],
+        train=train,
+        status=Status.OK,
+        message=f"Converged on {train.count} quote{'s' * (train.count > 1)}.",
+        warnings=warnings + diagnostics.misfit_warnings(book, train),
+        maturities=maturities,
+        response=response,
+    )
 
 
 def _train_score(objective: Objective, x: np.ndarray, outcome: np.ndarray) -> Score:

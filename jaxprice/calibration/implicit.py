@@ -1,12 +1,13 @@
 """Derivatives of fitted parameters in the quotes, by the implicit function theorem."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import concrete_or_error
 
 from jaxprice.calibration.diagnostics import inverse_within_bounds
 from jaxprice.calibration.objective import Objective
@@ -16,6 +17,20 @@ from jaxprice.numerics.blocks import in_blocks
 from jaxprice.quotes import Quotes
 
 _SIDES = {"mid": "target", "bid": "bid", "ask": "ask"}
+
+
+class Response(NamedTuple):
+    """How fitted parameters move with the quotes.
+
+    Attributes:
+        slopes: For mid, bid and ask, the derivatives by problem, parameter and quote.
+        positions: Where each problem's quotes lie among all of them, flattened.
+        shape: The shape of all of them.
+    """
+
+    slopes: dict[str, np.ndarray]
+    positions: np.ndarray
+    shape: tuple[int, ...]
 
 
 def is_traced(tree: Any) -> bool:
@@ -28,7 +43,7 @@ def untraced(quotes: Any, others: Any) -> Any:
     if not is_traced((quotes, others)):
         return quotes
     try:
-        values, _ = jax.tree.map(lambda x: jax.core.concrete_or_error(None, x), (quotes, others))
+        values, _ = jax.tree.map(lambda x: concrete_or_error(None, x), (quotes, others))
     except jax.errors.ConcretizationTypeError:
         raise InputError(
             "calibrate sorts the quotes and decides when to stop by their values, so it cannot run "
@@ -40,13 +55,9 @@ def untraced(quotes: Any, others: Any) -> Any:
     return values
 
 
-def following(
-    quotes: Quotes, parameters: Array, objective: Objective, x: np.ndarray, problem: np.ndarray
-) -> Array:
+def following(quotes: Quotes, parameters: Array, response: Response) -> Array:
     """The rows of `parameters`, as functions of `quotes` with the right first derivatives."""
-    book = objective.book
-    slopes = _slopes(objective, x, problem)
-    positions = book.rows[objective.members[problem]]
+    slopes, positions, shape = response
 
     @jax.custom_jvp
     def fitted(prices: dict[str, Array]) -> Array:
@@ -58,7 +69,7 @@ def following(
             raise InputError("calibrate has first derivatives only.")
         change = jnp.zeros_like(parameters)
         for side, tangent in tangents[0].items():
-            moves = jnp.broadcast_to(tangent, book.shape).ravel()[positions]
+            moves = jnp.broadcast_to(tangent, shape).ravel()[positions]
             change += (jnp.asarray(slopes[side], change.dtype) * moves[:, None]).sum(axis=-1)
         return parameters, change
 
@@ -67,13 +78,13 @@ def following(
     )
 
 
-def _slopes(objective: Objective, x: np.ndarray, problem: np.ndarray) -> dict[str, np.ndarray]:
-    """For mid, bid and ask: the derivatives by problem, parameter and quote.
+def response_at(objective: Objective, x: np.ndarray, problem: np.ndarray) -> Response:
+    """The response of these problems' minima, the rows of `x`.
 
     At a minimum the loss's gradient is zero, and it stays so as the quotes move. So the point
     moves by minus the inverse Hessian times the change in the gradient.
     """
-    space, loss = objective.space, objective.loss
+    book, space, loss = objective.book, objective.space, objective.loss
     objective.measure_slopes(np.isin(np.arange(len(objective.members)), problem))
     values, jacobian = objective.values(x, problem)
     nudge = 1e-9
@@ -81,7 +92,7 @@ def _slopes(objective: Objective, x: np.ndarray, problem: np.ndarray) -> dict[st
     stiffness = (loss(values + nudge, problem).slope - pull) / nudge
     hessian = (stiffness[..., None] * jacobian).mT @ jacobian
     # The errors that remain act on the curvature of the prices.
-    size = np.finfo(objective.book.quotes.mid.dtype).eps ** 0.25
+    size = np.finfo(book.quotes.mid.dtype).eps ** 0.25
     low, high = space.region[:2]
     for index, direction in enumerate(np.eye(x.shape[1])):
         up, down = (np.clip(x + side * size * direction, low, high) for side in (1, -1))
@@ -89,19 +100,18 @@ def _slopes(objective: Objective, x: np.ndarray, problem: np.ndarray) -> dict[st
         hessian[:, index] += np.einsum("an,anp->ap", pull, bend) / (up - down)[:, index, None]
     pairs = zip(x, (hessian + hessian.mT) / 2, strict=True)
     inverse = np.stack([inverse_within_bounds(space, *pair) for pair in pairs])
-    response = np.zeros((problem.size, len(space.names), values.shape[1]))
-    response[:, space.free] = -space.slopes(x)[..., None] * (inverse @ jacobian.mT)
+    yielding = np.zeros((problem.size, len(space.names), values.shape[1]))
+    yielding[:, space.free] = -space.slopes(x)[..., None] * (inverse @ jacobian.mT)
 
     slopes = {}
     for side, field in _SIDES.items():
         moved = dataclasses.replace(loss, **{field: getattr(loss, field) + nudge})
         change = (moved(values, problem).slope - pull) / nudge / objective.level
         if side == "mid" and objective.in_vols:
-            book = objective.book
             per_price = in_blocks(_vol_slope, book.quotes.mid, book.quotes.option, book.market)
             change *= per_price[objective.members[problem]]
-        slopes[side] = response * change[:, None]
-    return slopes
+        slopes[side] = yielding * change[:, None]
+    return Response(slopes, book.rows[objective.members[problem]], book.shape)
 
 
 @jax.jit

@@ -42,6 +42,10 @@ class Objective:
             self.sketch = EuropeanSketch(book, space, members, self.in_vols)
         self.prices, self.vols = np.full((2, book.size), np.nan)
         self._anchor = np.zeros((counts.size, space.free.size))
+        self._is_anchored = False
+        # Over a shorter step in the coordinates, a difference of prices is mostly their noise.
+        is_rough = book.chosen.needs_key or quotes.mid.dtype == np.float32
+        self._least_step = 0.02 if is_rough else 0.002
         self._offsets = self.sketch.first_offsets()[members] / self.level
         self._slopes = np.zeros((*members.shape, space.free.size))
 
@@ -84,11 +88,14 @@ class Objective:
         values, prices, vols = truth
         quotes, problem = moved[self.problem_of], np.flatnonzero(moved)
         self.prices[quotes], self.vols[quotes] = prices[quotes], vols[quotes]
-        if not self._anchor.any():
+        if not self._is_anchored:
             self.sketch.follow(prices)
         if problem.size:
-            self._anchor[problem] = x[problem]
-            self._offsets[problem] = values[problem] - self._sketched(x[problem], problem)[0]
+            offsets = values[problem] - self._sketched(x[problem], problem)[0]
+            if self._is_anchored:
+                self._learn_slopes(x[problem], offsets, problem)
+            self._anchor[problem], self._offsets[problem] = x[problem], offsets
+        self._is_anchored = True
 
     def measure_slopes(self, wanted: np.ndarray) -> None:
         """Make the sketch's Jacobian agree with the true one at the anchor, too.
@@ -99,15 +106,22 @@ class Objective:
         if self.sketch.is_exact:
             return
         problem = np.flatnonzero(wanted)
-        is_rough = self.book.chosen.needs_key or self.book.quotes.mid.dtype == np.float32
         low, high = self.space.region[:2]
-        size = np.minimum(0.02 if is_rough else 0.002, (high - low) / 2)
+        size = np.minimum(self._least_step, (high - low) / 2)
         steps = np.where(self._anchor + size <= high, size, -size)
         for index, direction in enumerate(np.eye(self.space.free.size)):
             x = self._anchor + steps * direction
             gap = self.true_values(x, wanted)[0][problem] - self._sketched(x[problem], problem)[0]
             slopes = (gap - self._offsets[problem]) / steps[problem, index, None]
             self._slopes[problem, :, index] = np.nan_to_num(slopes)
+
+    def _learn_slopes(self, x: np.ndarray, offsets: np.ndarray, problem: np.ndarray) -> None:
+        """Broyden's update on the way from the anchor to `x`. Without it, narrow valleys crawl."""
+        step = x - self._anchor[problem]
+        expected = self._offsets[problem] + np.einsum("anp,ap->an", self._slopes[problem], step)
+        square = (step**2).sum(axis=1, keepdims=True)
+        along = (square > self._least_step**2) * step / np.maximum(square, self._least_step**2)
+        self._slopes[problem] += (offsets - expected)[..., None] * along[:, None]
 
     def _sketched(self, x: np.ndarray, problem: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, jacobian = self.sketch(self.space.parameters(x), problem)

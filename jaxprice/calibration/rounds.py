@@ -63,7 +63,7 @@ def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.n
     objective.anchor(x, outcome == Outcome.OPEN, truth)
     thorough = plan.tolerance.share < _THOROUGH and not objective.sketch.is_exact
     radius, measured_at = np.full(count, np.inf), np.full_like(x, np.inf)
-    misses = np.zeros(count, int)
+    misses, earlier = np.zeros(count, int), np.full(count, np.inf)
 
     for round_ in range(_MOST_ROUNDS):
         if not (outcome == Outcome.OPEN).any():
@@ -84,8 +84,12 @@ def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.n
         # The first guess at the premium may have favoured the wrong basin, so look again.
         candidates = np.concatenate([x[None], starts]) if thorough and round_ == 0 else x[None]
         trial, predicted = _search(objective, candidates, outcome, plan, radius)
-        tolerance = plan.tolerance if round_ < _BRISK_ROUNDS else plan.tolerance.patient()
-        worthwhile = cost - predicted > tolerance.negligible(cost, terms.weight.sum(axis=1))
+        is_slow, earlier = (round_ >= _BRISK_ROUNDS) & (cost > earlier / 4), cost
+        eager, patient = (
+            tolerance.negligible(cost, terms.weight.sum(axis=1))
+            for tolerance in (plan.tolerance, plan.tolerance.patient())
+        )
+        worthwhile = cost - predicted > np.where(is_slow, patient, eager)
         outcome[(outcome == Outcome.OPEN) & ~worthwhile & ~(thorough & stale)] = Outcome.CONVERGED
         trying = (outcome == Outcome.OPEN) & worthwhile
         if not trying.any():

@@ -21,7 +21,8 @@ class Score:
     Attributes:
         count: How many quotes were scored.
         left_out: How many were not, such as invalid ones.
-        in_spread: The share with a model price from bid to ask, or `None` without bids and asks.
+        in_spread: Of the quotes with a bid and an ask, the share whose model price lies between
+            them; `None` if there are no such quotes.
         rmse_price: The root mean square error in price.
         rmse_vol: The same in implied volatility, over the quotes where both prices have one.
         price: The model's prices.
@@ -72,13 +73,11 @@ def score_model(book: Book, model: AbstractModel | PerExpiry) -> Score:
 def score_prices(book: Book, prices: np.ndarray, vols: np.ndarray) -> Score:
     """Score the model's prices and volatilities of the quotes that the book has kept."""
     quotes, in_spread = book.quotes, None
-    if quotes.bid is not None:
-        quoted = np.isfinite(quotes.bid) & np.isfinite(quotes.ask)
+    if (quoted := book.has_spread).any():
         # A price that is the payoff, as is the bid, must not fall out by rounding.
         slack = 8 * np.finfo(quotes.mid.dtype).eps * book.market.spot
         inside = (prices >= quotes.bid - slack) & (prices <= quotes.ask + slack)
-        if quoted.any():
-            in_spread = math.nan if np.isnan(prices).all() else float(inside[quoted].mean())
+        in_spread = math.nan if np.isnan(prices).all() else float(inside[quoted].mean())
     vol_errors = vols - book.quoted_vol
     return Score(
         book.size,

@@ -95,6 +95,24 @@ def test_a_spot_out_of_step_spoils_neither_forwards_nor_theta(known):
     assert any("out of step" in note for note in notes)
 
 
+def test_a_lasting_drop_in_the_forwards_is_called_a_dividend_and_a_stale_expiry_is_not():
+    _, notes = imply_market(chain(0.05, 0.0, ((60, 2.0),)), 100.0, rate=0.05)
+    assert any("between 30 days and 91 days, as at a dividend" in note for note in notes)
+    quotes = chain(0.05, 0.0)
+    # One expiry is quoted as if the spot were 2% higher.
+    scale = np.where(quotes.option.maturity == TIMES[1], 1.02, 1.0)
+    option = jp.American(quotes.option.kind, scale * quotes.option.strike, quotes.option.maturity)
+    _, notes = imply_market(jp.Quotes(option, scale * quotes.mid), 100.0, rate=0.05)
+    assert not any("as at a dividend" in note for note in notes)
+
+
+def test_rows_with_only_a_mid_count():
+    quotes = chain()
+    half = np.where(quotes.option.maturity < 0.3, np.nan, 0.05)
+    mixed = jp.Quotes(quotes.option, quotes.mid, quotes.mid - half, quotes.mid + half)
+    assert_forwards(jp.implied_market(mixed, 100.0), jp.Market(100, 0.05, 0.02))
+
+
 def test_bad_quotes_are_outvoted():
     quotes = chain()
     mid = quotes.mid.copy()

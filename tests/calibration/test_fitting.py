@@ -150,6 +150,38 @@ def test_invalid_quotes_are_left_out_and_counted(option, exact, market, truth):
     assert np.isnan(fit.train.price).tolist() == [True] * 6 + [False] * 34
 
 
+@pytest.mark.parametrize("loss", LOSSES)
+def test_rows_with_only_a_mid(loss, noisy, market):
+    quoted = np.arange(40) % 3 > 0
+    bid, ask = (np.where(quoted, x, np.nan) for x in (noisy.bid, noisy.ask))
+    mixed = jp.Quotes(noisy.option, noisy.mid, bid, ask)
+    usable = rows_of(noisy, quoted) if loss in ("spread", "outside") else noisy
+    fit, expected = (jp.calibrate(x, market, jp.Heston, loss=loss) for x in (mixed, usable))
+    assert fit.parameters == pytest.approx(expected.parameters)
+    assert fit.train.count == usable.mid.size
+    score = fit.score(mixed)
+    assert score.count == 40
+    assert score.rmse_price == fit.score(noisy).rmse_price
+    assert score.in_spread == fit.train.in_spread == fit.score(rows_of(noisy, quoted)).in_spread
+
+
+def test_blank_bids_and_asks_are_no_bids_and_asks(fit, noisy, market):
+    blank = jp.Quotes(noisy.option, noisy.mid, *np.full((2, 40), np.nan))
+    assert fit.score(blank).in_spread is None
+    with pytest.raises(jp.InputError, match="needs bids and asks"):
+        jp.calibrate(blank, market, jp.Heston, loss="spread")
+
+
+def test_a_fit_far_from_the_quotes_says_so(option, exact, market):
+    mid = exact.copy()
+    mid[25] += 20
+    fit = jp.calibrate(jp.Quotes(option, mid), market, jp.Heston, robust=True)
+    assert "misses 1 of the quotes by more than 5% of the spot, the worst at 0.7" in fit.warnings[0]
+    jumbled = np.random.default_rng(0).permutation(exact)
+    fit = jp.calibrate(jp.Quotes(option, jumbled), market, jp.BlackScholes)
+    assert any("fits poorly" in warning for warning in fit.warnings)
+
+
 def test_quotes_and_market_broadcast():
     option = jp.European("put", np.array([90.0, 100.0, 110.0]), 0.5)
     market = jp.Market(np.array([[95.0], [105.0]]), np.array([[0.01], [0.05]]))

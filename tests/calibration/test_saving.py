@@ -24,6 +24,31 @@ def test_version_1_is_read_and_written_unchanged():
 
 
 @pytest.mark.parametrize(
+    ("name", "kind", "parameters"),
+    [
+        ("merton", jp.Merton, "vol jump_rate jump_mean jump_vol"),
+        ("fmls", jp.FMLS, "scale alpha vol"),
+        ("heston", jp.Heston, "v0 kappa theta xi rho"),
+        ("bates", jp.Bates, "v0 kappa theta xi rho jump_rate jump_mean jump_vol"),
+    ],
+)
+def test_version_1_keeps_its_names(name, kind, parameters, tmp_path):
+    values = {x: 1.5 if x == "alpha" else 0.1 * i for i, x in enumerate(parameters.split(), 1)}
+    market = {
+        "spot": 100.0,
+        "rate": {"type": "cir", "r0": 0.03, "kappa": 1.0, "theta": 0.04, "xi": 0.1, "rho": 0.2},
+        "dividend_yield": 0.0,
+        "dividends": {"type": "proportional_dividends", "times": [0.5], "fractions": [0.01]},
+    }
+    change = {"model": name, "parameters": values, "std_errors": values, "maturities": None}
+    data = json.loads(VERSION_1.read_text()) | change | {"market": market}
+    (tmp_path / "fit.json").write_text(json.dumps(data | {"a_later_key": 1}))
+    fit = jp.load_fit(tmp_path / "fit.json")
+    assert eqx.tree_equal(fit.model, kind(*values.values()))
+    assert fit.to_dict() == data
+
+
+@pytest.mark.parametrize(
     "other",
     [
         jp.Market(1 / 3, jp.CIR(0.03, 1, 0.04, 0.1), jp.Curve([1.0], [0.01])),
