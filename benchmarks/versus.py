@@ -15,10 +15,10 @@ from benchmarks.timing import rmse, timed
 BOOK = 65_536
 SCORED = 1_000
 FIT_PATHS = 16_384
-FINE_GRID = {"time_steps": 800, "space_steps": 1600}
+FINE_GRID = {"space_steps": 1344}
 FINE_HESTON = {"time_steps": 160, "space_steps": 320, "variance_steps": 48}
 # Each peer's ladder keeps the proportions of steps that gave it the least error for its time.
-GRID_LADDER = [(200, 100), (400, 200), (800, 400), (1600, 600), (3200, 800)]
+GRID_LADDER = [(400, 400), (800, 600), (1600, 800), (3200, 1200)]
 HESTON_LADDER = [(50, 60, 16), (100, 100, 24), (200, 140, 32), (400, 200, 48), (800, 280, 64)]
 
 

@@ -26,10 +26,10 @@ class Binomial(AbstractMethod):
     It takes curves, and proportional and cash dividends. The textbook tree is of first order in
     the time step, and its error swings with the strike's place between two nodes. The smoothed
     tree is of second order for European and Bermudan options. For American ones the exercise
-    boundary leaves a small remainder, of an order between 1 and 1.5.
+    boundary leaves a small remainder, of an order near 1.5.
 
-    Too few steps for the drift would put a probability outside [0, 1]. The status is then
-    `NOT_CONVERGED`, and `Solution.steps_needed` says how many are enough.
+    Too few steps would put a probability outside [0, 1], or leave too few nodes for a cash
+    dividend. The status is then `NOT_CONVERGED`, and `Solution.steps_needed` says how many will do.
 
     Attributes:
         steps: The number of steps up to maturity.

@@ -18,10 +18,10 @@ from jaxprice.results import Solution
 class FiniteDifference(GridSettings, AbstractMethod):
     """Grids for European, Bermudan and American options, with curves and dividends.
 
-    Under a constant volatility, Crank-Nicolson is of order 2 in the time step, and the implicit
-    and explicit schemes of order 1. In the space step the first two are of order 4, and the
-    explicit scheme of order 2. American exercise lowers any higher order to about 2. Under
-    stochastic volatility the order is 2 in the spot and in the variance.
+    Under a constant volatility, Crank-Nicolson is of order 2 in the time step, and the implicit and
+    explicit schemes of order 1. In the space step the first two are of order 4, and the explicit
+    scheme of order 2. With American exercise the default is of an order from 1.5 to 2 in
+    `space_steps`. Under stochastic volatility the order is 2 in the spot and in the variance.
 
     With too few `time_steps` the explicit scheme would be unstable. The status is then
     `NOT_CONVERGED`, and `Solution.steps_needed` says how many are enough.
