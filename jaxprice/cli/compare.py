@@ -1,6 +1,7 @@
 """`jaxprice compare`: one option by every method that applies."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -62,7 +63,7 @@ def run(
 
 def _draw(
     plots: dict[str, Path],
-    nouns: tuple,
+    nouns: tuple[Any, Any, Any],
     methods: list[AbstractMethod],
     reference: float,
     key: Array,

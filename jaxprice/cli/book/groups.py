@@ -17,9 +17,10 @@ from jaxprice.market import CashDividends, Market, ProportionalDividends
 from jaxprice.models import AbstractModel, PerExpiry
 
 _POSITIVE, _NOT_NEGATIVE = Number(low=0.0, open_low=True), Number(low=0.0)
-_TYPES = dict.fromkeys(("call", "calls", "c", "1", "+1", "1.0"), "call") | dict.fromkeys(
-    ("put", "puts", "p", "-1", "-1.0"), "put"
-)
+_TYPES: dict[str, str] = {
+    **dict.fromkeys(("call", "calls", "c", "1", "+1", "1.0"), "call"),
+    **dict.fromkeys(("put", "puts", "p", "-1", "-1.0"), "put"),
+}
 _STYLES = {
     spelling: style
     for style in ("american", "european", "bermudan")
@@ -82,7 +83,7 @@ def _options(sheet: Sheet) -> _Part:
         if not widths[first]:
             kind_of_option = American if style[first] == "american" else European
             return kind_of_option(kind[rows], strike[rows], maturity[rows])
-        width = widths[first]
+        width = int(widths[first])
         times = np.stack([np.pad(dates[row], (0, width - len(dates[row])), "edge") for row in rows])
         if bermudan[first]:
             return Bermudan(kind[rows], strike[rows], times)
@@ -189,7 +190,7 @@ def _models(sheet: Sheet) -> _Part:
     }
 
     def make(rows: np.ndarray) -> AbstractModel:
-        name = names[rows[0]]
+        name = str(names[rows[0]])
         return MODELS[name](**{field: column[rows] for field, column in values[name].items()})
 
     return _Part(names, make)
