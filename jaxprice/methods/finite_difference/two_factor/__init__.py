@@ -1,6 +1,7 @@
 """The grid in spot and variance, for stochastic volatility with or without jumps.
 
-It is second order in both axes and in time, though early exercise lowers the order in time.
+It is second order in both axes and in time, though early exercise lowers the order in time to
+between 1.2 and 1.7. The implicit scheme is first order in time.
 """
 
 import jax.numpy as jnp
