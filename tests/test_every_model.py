@@ -69,21 +69,29 @@ def test_european_transformations_agree_with_differences(name):
     np.testing.assert_allclose(hessian, differences(gradient, point, 1e-4), rtol=1e-3, atol=1e-4)
 
 
-@every_model
-def test_american_transformations_agree_with_differences(name):
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("black_scholes", None),
+        # These settings leave out the second, finer solve, which would double the time to compile.
+        ("merton", jp.Fourier(refinement=1)),
+        ("heston", jp.FiniteDifference(space_steps=80)),
+    ],
+    ids=["black_scholes", "merton", "heston"],
+)
+def test_american_transformations_agree_with_differences(name, method):
     """One program holds jit, vmap, and hessian, which is jacfwd of grad."""
 
     def price(point):
         market = jp.Market(point[0], 0.05, 0.01)
-        return jp.price(
-            jp.American("put", 105.0, 0.8), market, MODELS[name].with_vol_shifted(point[1])
-        )
+        model = MODELS[name].with_vol_shifted(point[1])
+        return jp.price(jp.American("put", 112.0, 0.8), market, model, method)
 
     def with_gradient(point):
         value, gradient = jax.value_and_grad(price)(point)
         return gradient, (value, gradient)
 
-    steps = np.array([0.5, 0.005])
+    steps = np.array([0.5, 0.01])
     points = np.array([100.0, 0.0]) + np.concatenate([[[0, 0]], np.diag(steps), -np.diag(steps)])
     hessians, (values, gradients) = jax.jit(jax.vmap(jax.jacfwd(with_gradient, has_aux=True)))(
         points

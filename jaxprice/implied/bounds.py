@@ -12,20 +12,20 @@ def price_bounds(option: Option, market: Market) -> tuple[Array, Array]:
     if isinstance(option, Asian):
         return _asian_bounds(option, market)
     if isinstance(option, American):
-        times, forwards = _best_times(option, market)
+        discounts, growths, forwards = _at_best_times(option, market)
     else:
         times = option.dates.T if isinstance(option, Bermudan) else option.maturity[None]
+        discounts, growths = market.discount(times), market.growth(times)
         forwards = market.forward(times)
-    discounts = market.discount(times)
     lower = discounts * payoff(option.kind, forwards, option.strike)
     # At high volatility most paths end near zero, where cash dividends can no longer be paid.
-    delivered = market.spot * market.growth(times) if market.has_cash_dividends else forwards
+    delivered = market.spot * growths if market.has_cash_dividends else forwards
     upper = discounts * jnp.where(option.kind > 0, delivered, option.strike)
     return lower.max(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)
 
 
-def _best_times(option: American, market: Market) -> tuple[Array, Array]:
-    """Every time at which exercise may be best with no volatility, and the forward then.
+def _at_best_times(option: American, market: Market) -> tuple[Array, Array, Array]:
+    """The discount, growth and forward wherever exercise may be best with no volatility.
 
     Between dividends and the points of curves the rates are flat, so the best time of each stretch
     is one of its ends or has a closed form.
@@ -37,16 +37,22 @@ def _best_times(option: American, market: Market) -> tuple[Array, Array]:
     if timed:
         edges = jnp.concatenate([edges, *(jnp.clip(x.times.T, 0.0, end) for x in timed)])
         edges = jnp.sort(edges, axis=0)
-    starts, lengths = edges[:-1], jnp.diff(edges, axis=0)
     interest = jnp.diff(market.rate_integral(edges), axis=0)
     dividends = jnp.diff(market.yield_integral(edges), axis=0)
-    at_edges = market.forward(edges)
-    at_starts, carry = at_edges[:-1], interest - dividends
-    share = jnp.log(interest * option.strike / (dividends * at_starts)) / carry
+    forwards, carry = market.forward(edges), interest - dividends
+    share = jnp.log(interest * option.strike / (dividends * forwards[:-1])) / carry
     share = jnp.where(share > 0, jnp.minimum(share, 1.0), 0.0)
-    times = jnp.concatenate([edges, starts + share * lengths, edges[1:]])
-    forwards = [at_edges, at_starts * jnp.exp(share * carry), at_starts * jnp.exp(carry)]
-    return times, jnp.concatenate(forwards)
+
+    def through(at_edges: Array, rise: Array) -> Array:
+        """At each edge, and in each stretch at its best time and just before its end."""
+        inside = (at_edges[:-1] * jnp.exp(part * rise) for part in (share, 1.0))
+        return jnp.concatenate([at_edges, *inside])
+
+    return (
+        through(market.discount(edges), -interest),
+        through(market.growth(edges), carry),
+        through(forwards, carry),
+    )
 
 
 def _asian_bounds(option: Asian, market: Market) -> tuple[Array, Array]:
