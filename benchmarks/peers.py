@@ -65,7 +65,9 @@ def heston_grid(time_steps, space_steps, variance_steps):
         curves = _curve(row.rate), _curve(row.dividend_yield)
         parameters = (getattr(row, name) for name in HESTON)
         model = ql.HestonModel(ql.HestonProcess(*curves, ql.makeQuoteHandle(100.0), *parameters))
-        return ql.FdHestonVanillaEngine(model, time_steps, space_steps, variance_steps)
+        # Early exercise makes every scheme first order in time, and Douglas's is the cheapest.
+        scheme = ql.FdmSchemeDesc.Douglas()
+        return ql.FdHestonVanillaEngine(model, time_steps, space_steps, variance_steps, 0, scheme)
 
     return engine
 

@@ -19,7 +19,7 @@ FINE_GRID = {"space_steps": 1344}
 FINE_HESTON = {"time_steps": 160, "space_steps": 320, "variance_steps": 48}
 # Each peer's ladder keeps the proportions of steps that gave it the least error for its time.
 GRID_LADDER = [(400, 400), (800, 600), (1600, 800), (3200, 1200)]
-HESTON_LADDER = [(50, 60, 16), (100, 100, 24), (200, 140, 32), (400, 200, 48), (800, 280, 64)]
+HESTON_LADDER = [(100, 70, 48), (200, 100, 100), (400, 140, 160), (800, 200, 240)]
 
 
 @functools.cache
