@@ -115,7 +115,6 @@ def test_reference_table():
 def test_agrees_with_quantlib(cases, nouns, tolerance):
     found = dict(zip(cases, run(cases.values(), nouns)[AT_100], strict=True))
     expected = {name: case.value for name, case in cases.items()}
-    print("QL", [round(float(found[n] - expected[n]), 4) for n in cases])
     assert found == pytest.approx(expected, abs=tolerance)
 
 
@@ -252,7 +251,6 @@ def test_greeks_agree_with_differences_of_an_accurate_price():
     def assert_within(name, slope, expected, share):
         """Of the Greek's largest size, and ten times that next to the exercise boundary."""
         errors = (abs(slope - expected) / abs(expected[:-1]).max(axis=0))[:-1]
-        print(name, errors[is_near_boundary[:-1]].max(), errors[~is_near_boundary[:-1]].max())
         assert (errors < share * np.where(is_near_boundary[:-1], 10, 1)).all(), name
 
     assert_within("delta", found.delta, (up - down) / (2 * step), 1e-3)
