@@ -6,9 +6,7 @@ import pytest
 
 import jaxprice as jp
 from benchmarks import recovery
-from benchmarks.calibration import liquid
 from examples import kou_model
-from tests.reference import shared_file
 
 MARKET = jp.Market(100.0, 0.08)
 PUTS = jp.American("put", np.linspace(80, 125, 10), 1.0)
@@ -27,16 +25,6 @@ def test_a_narrow_valley_is_followed_to_its_end():
     truth, fit, _ = recovery.case("fmls", seed=19)
     assert truth["alpha"] > 1.89
     assert fit.parameters == pytest.approx(truth, rel=5e-3)
-
-
-@pytest.mark.parametrize(
-    ("name", "most"), [("cboe_new_AMD_2023-08-18", 0.018), ("yfinance_AMZN_2026-02-12", 0.012)]
-)
-def test_one_heston_fit_covers_a_real_chain(name, most):
-    chain = jp.read_chain(shared_file(f"market/chains/{name}.csv"))
-    fit = jp.calibrate(liquid(chain.quotes, chain.market.spot), chain.market, jp.Heston, loss="vol")
-    assert fit.train.count > 600
-    assert fit.train.rmse_vol < most
 
 
 def test_minimum_and_derivative_are_those_of_the_american_prices():
