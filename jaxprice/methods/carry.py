@@ -29,14 +29,14 @@ class Accrual(NamedTuple):
         first: The forward rate before any point of a curve.
         times: The points, of shape (n, B); those that have passed are at the start.
         jumps: How much the forward rate rises at each.
-        count: How many of the points lie before the tile's last expiry.
+        reached: How many of the points lie before the tile's last expiry.
     """
 
     start: Array
     first: Array
     times: Array
     jumps: Array
-    count: Array
+    reached: Array
 
     @staticmethod
     def of(rate: Array | Curve, start: Array, end: Array) -> "Accrual":
@@ -45,8 +45,8 @@ class Accrual(NamedTuple):
         times, rates = rate.times.T, rate.zero_rates.T
         between = jnp.diff(rates * times, axis=0) / jnp.diff(times, axis=0)
         jumps = jnp.diff(jnp.concatenate([rates[:1], between, rates[-1:]]), axis=0)
-        count = (times < end).sum(0).max()
-        return Accrual(start, rates[0], jnp.where(times > start, times, start), jumps, count)
+        reached = (times < end).sum(0).max()
+        return Accrual(start, rates[0], jnp.where(times > start, times, start), jumps, reached)
 
     def until(self, time: Array) -> Array:
         def add(point: Array, total: Array) -> Array:
@@ -54,7 +54,7 @@ class Accrual(NamedTuple):
             return total + jnp.where(time > self.times[point], self.jumps[point] * beyond, 0.0)
 
         flat = self.first * (time - self.start)
-        return lax.fori_loop(0, self.count, add, flat) if len(self.times) else flat
+        return lax.fori_loop(0, self.reached, add, flat) if len(self.times) else flat
 
     def forward(self, time: Array) -> Array:
         """The forward rate in the moment up to `time`."""

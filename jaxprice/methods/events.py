@@ -76,8 +76,8 @@ def events_after(
 def single_row(option: Option, market: Market) -> tuple[Vanilla, Market]:
     """A tile with M = 1, without that axis."""
     assert not isinstance(option, Asian)
-    option = replace(option, kind=option.kind[0], strike=option.strike[0])
-    return option, replace(market, spot=market.spot[0])
+    vanilla = replace(option, kind=option.kind[0], strike=option.strike[0])
+    return vanilla, replace(market, spot=market.spot[0])
 
 
 def exercisable_today(option: Vanilla) -> Array:

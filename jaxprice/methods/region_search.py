@@ -99,7 +99,8 @@ def _find_ends(
 
     def step(index: Array, search: _Search) -> tuple[_Search, Array]:
         own = jax.tree.map(lambda x: x[index], aim)
-        search = _narrow(values_near, *take(problem, index), own, search)
+        option, market, model = take(problem, index)
+        search = _narrow(values_near, option, market, model, own, search)
         return search, (search.rounds > _ROUNDS) | (own.seeks_deep_end & search.is_open)
 
     never, zero = jnp.zeros(time.shape, bool), jnp.zeros(time.shape, jnp.int32)

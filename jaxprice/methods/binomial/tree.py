@@ -152,8 +152,8 @@ class _Tree(NamedTuple):
             # A proportional dividend only renames the nodes.
             middle = jnp.where(event.is_expiry, nearest, middle)
             layer = self.placed(layer, stage, last_step, middle)
-        payoffs = (worth.payoff(self.option.kind, ratios) for ratios in (layer.ratios, 0.0))
-        return exercised(layer, *payoffs, event.exercise, smooth=self.smooth), middle
+        payoff, at_zero = (worth.payoff(self.option.kind, x) for x in (layer.ratios, 0.0))
+        return exercised(layer, payoff, at_zero, event.exercise, smooth=self.smooth), middle
 
     def through_stage(self, layer: Layer, middle: Array, stage: _Stage) -> tuple[Layer, Array]:
         """Step from a stage's end to its start."""
