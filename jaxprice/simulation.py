@@ -110,7 +110,7 @@ def _simulate(
         def joined(x: Array) -> Array:
             return jnp.moveaxis(x, 0, 1).reshape(1, x.shape[1], -1, x.shape[-1])[:, :, : size.paths]
 
-        paths = jax.tree.map(joined, map_over_devices(of_block, blocks.count))
+        paths = jax.tree.map(joined, map_over_devices(of_block, blocks.number))
         if market.has_stochastic_rate:
             return paths
         return replace(paths, discount=paths.discount[:, :, :1])

@@ -46,7 +46,8 @@ def minimise_quadratic(hessian: Array, pull: Array, rows: Array, bounds: Array) 
 
     slack = jnp.maximum(-bounds, 1.0)
     start = _Iterate(jnp.zeros_like(free), slack, 1 / slack)
-    found = lax.while_loop(lambda carry: carry[2], improve, (start, 0, violation.max() > 0))[0]
+    carry = start, jnp.asarray(0), violation.max() > 0
+    found = lax.while_loop(lambda carry: carry[2], improve, carry)[0]
     return scale * (free + unit * found.x)
 
 

@@ -99,7 +99,7 @@ class Control(NamedTuple):
 
         def horner(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
             amplitude, exposure = term
-            if exposure is None:
+            if exposure is None or variance is None:
                 return total * turn + amplitude[index], None
             return total * turn + amplitude[index] * jnp.exp(exposure[index] * variance), None
 

@@ -19,7 +19,7 @@ SPOT_NODES = 128
 class Position(NamedTuple):
     """Points on an axis of `size` nodes: the node below each, and the share of the way on."""
 
-    index: Array
+    below: Array
     share: Array
     size: int
 
@@ -102,17 +102,18 @@ def pool(values: Array, positions: Sequence[Position]) -> tuple[Array, Array]:
         amounts, mode="promise_in_bounds", wrap_negative_indices=False
     )
     cells = cells.reshape(*shape, len(corners), 2)
-    totals = sum(
+    first, *rest = (
         jnp.roll(cells[..., corner, :], offsets, range(len(shape)))
         for corner, offsets in enumerate(itertools.product((0, 1), repeat=len(shape)))
     )
+    totals = sum(rest, first)
     return totals[..., 0], totals[..., 1]
 
 
 def _corners(positions: Sequence[Position]) -> list[tuple[Array, Array]]:
     """The flat index and the share of each corner of the cells that hold the points."""
     first, *rest = positions
-    corners = [(first.index, 1 - first.share), (first.index + 1, first.share)]
+    corners = [(first.below, 1 - first.share), (first.below + 1, first.share)]
     for index, share, size in rest:
         corners = [
             (node * size + index + offset, weight * part)

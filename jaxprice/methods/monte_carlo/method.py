@@ -278,7 +278,7 @@ class MonteCarlo(AbstractMethod):
 
             return tile.map(tally, simulator.run(stream.at(block=block), blocks.size), own)
 
-        totals = jax.tree.map(lambda x: x.sum(axis=0), map_over_devices(of_block, blocks.count))
+        totals = jax.tree.map(lambda x: x.sum(axis=0), map_over_devices(of_block, blocks.number))
         found = jax.vmap(jax.vmap(lambda x: estimates.estimate(x, blocks.samples)))(totals)
         return found.value, lax.stop_gradient(found)
 

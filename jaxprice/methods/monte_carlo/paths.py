@@ -190,13 +190,13 @@ class Blocks(NamedTuple):
     """Paths in equal blocks, each with a stream of its own. A sample is a path or a pair.
 
     Attributes:
-        count: The number of blocks.
+        number: The number of blocks.
         samples: The number of independent samples wanted in all.
         width: The number of samples per block, of which the last block may waste some.
         size: The number of paths per block.
     """
 
-    count: int
+    number: int
     samples: int
     width: int
     size: int
@@ -214,7 +214,7 @@ class Blocks(NamedTuple):
         """Every block's paths side by side, with fields of shape (dates, B, paths)."""
         states = lax.map(
             lambda block: simulator.run(stream.at(block=block), self.size),
-            jnp.arange(self.count),
+            jnp.arange(self.number),
         )
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2).reshape(*x.shape[1:3], -1), states)
 
