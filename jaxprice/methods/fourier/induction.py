@@ -102,8 +102,10 @@ def induct(
         at_zero = state.at_zero * decay[0]
         if is_american:
             distortion = _distortion(window, exponent, span, carry)
-            distortion = distortion if exact is None else jnp.where(exact, 0.0, distortion)
-            need = jnp.maximum(span / maturity + abs(carry).max() / _ORDINARY_CARRY, distortion)
+            usual = span / maturity + abs(carry).max() / _ORDINARY_CARRY
+            need = jnp.maximum(usual, distortion)
+            # Exact steps distort nothing, but being of first order they are twice as many.
+            need = need if exact is None else jnp.where(exact, 4 * usual, need)
             effort = jnp.clip(jnp.sqrt(lax.stop_gradient(need)), 1 / 8, _MOST_EFFORT)
             count = jnp.ceil(steps * effort)
             count = jnp.where(span > 0, refinement * count, 0).astype(jnp.int32)

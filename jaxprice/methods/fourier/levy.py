@@ -22,7 +22,7 @@ from jaxprice.models import AbstractModel
 # A boundary is read in mid-course, where steps are longest, and is not extrapolated.
 _BOUNDARY_REFINEMENT = 16
 # A kink between nodes leaves an error of up to a fifth of the fourth differences around it.
-_ROUGHEST = 2e-4
+_ROUGHEST = 2.5e-4
 # How far two runs whose steps distort a kink may differ.
 _MOST_DOUBT = 2e-5
 
@@ -64,17 +64,17 @@ def levy_price(
     )
     control = discount * values[:members]
     control_gamma = lax.stop_gradient(discount * growth**2 * gammas[:members])
-    reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2))
+    reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2), maturity)
 
     def read_all(wanted: Array, found: _Reading, careful: bool) -> _Reading:
-        size, count = (refinement * points, 2 * steps) if careful else (points, steps)
+        size = refinement * points if careful else points
 
         def solve_one(
             kind: Array, option: Vanilla, market: Market, model: AbstractModel, reach: Array
         ) -> tuple[Window, Today, Array]:
             window = fit_window(kind, market, option.maturity, reach, size)
             option = replace(option, kind=kind)
-            return window, *extrapolated(window, option, market, model, count, careful)
+            return window, *extrapolated(window, option, market, model, steps, careful)
 
         def solve_next_kind(state: tuple[Array, _Reading]) -> tuple[Array, _Reading]:
             wanted, found = state
@@ -97,6 +97,11 @@ def levy_price(
     value = jnp.where(value < least, least, value) * option.strike
     intrinsic = kind * (market.spot - option.strike)
     if isinstance(option, American):
+        # Beyond the window, the premium makes up the payoff only to rounding.
+        rounding = 8 * jnp.finfo(value.dtype).eps * (market.spot + option.strike)
+        exercised |= (value < intrinsic + rounding) & (
+            control * option.strike < intrinsic - rounding
+        )
         exercised &= (control * option.strike <= intrinsic) | market.has_cash_dividends
         return jnp.where((exercised & (intrinsic > 0)) | (value < intrinsic), intrinsic, value)
     if isinstance(option, Bermudan):
@@ -134,7 +139,7 @@ def levy_boundary(
 ) -> tuple[Array, Array]:
     """The (B, n) lower and upper ends of the exercise region, and whether they were found."""
     wings = forward_value(*_wings(option.maturity), jnp.ones(()), option.maturity, model)
-    reach = reaches(*jnp.split(wings, 2))
+    reach = reaches(*jnp.split(wings, 2), option.maturity)
 
     def find(
         option: Vanilla, market: Market, model: AbstractModel, reach: Array, times: Array

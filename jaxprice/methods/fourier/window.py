@@ -20,6 +20,9 @@ DISTANCES = 2.0 ** np.arange(-7, 5, 1 / 3)
 
 # What the window may leave out, per unit of strike.
 _NEGLIGIBLE = 2e-6
+# A heavy left tail would stretch the window far to the right, at the cost of its spacing. What is
+# cut there mostly cancels against the control, but must stay below what exercise earns.
+_NEGLIGIBLE_TAIL = 3e-5
 # A little beyond a strike of a hundred times the spot.
 _DEEPEST = 5.0
 _CARRY_SAMPLES = 16
@@ -93,7 +96,7 @@ class Window(NamedTuple):
         return self.on_line(line * shares, self.spots)
 
 
-def reaches(puts: Array, calls: Array) -> Array:
+def reaches(puts: Array, calls: Array, maturity: Array) -> Array:
     """How far, in log spot, the model carries a kink's curvature: to the left, to the right, and
     to the right for a kink that is only as large as the spot at which it lies.
 
@@ -102,7 +105,9 @@ def reaches(puts: Array, calls: Array) -> Array:
     distances = DISTANCES[:, None]
     weights = np.exp(distances / 2)
     wings = jnp.stack([calls * weights, puts / weights, puts / weights**2])
-    last = jnp.where(wings > _NEGLIGIBLE, np.arange(DISTANCES.size)[:, None], 0).max(axis=1)
+    tail = _NEGLIGIBLE_TAIL * jnp.sqrt(jnp.minimum(maturity, 1.0))
+    matters = wings > jnp.where(np.arange(3)[:, None, None] == 1, tail, _NEGLIGIBLE)
+    last = jnp.where(matters, np.arange(DISTANCES.size)[:, None], 0).max(axis=1)
     return jnp.asarray(DISTANCES.astype(puts.dtype))[jnp.minimum(last + 1, DISTANCES.size - 1)]
 
 
