@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +21,19 @@ AT_100 = 5
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 ORDINARY = Case(np.nan)
 LOGNORMAL = ORDINARY._replace(v0=0.0625, theta=0.0625, xi=0.0)
-# Ikonen and Toivanen's American puts (report B12/2005), struck at 10, with v0 = 0.0625.
+# Ikonen and Toivanen's American puts (report B12/2005), at spots 8 to 12, and v0 = 0.0625 and 0.25.
 PUBLISHED_PUT = Case(np.nan, -1, 10.0, 365 / 4, 0.1, 0.0, 0.0625, 5.0, 0.16, 0.9, 0.1)
-PUBLISHED = {8.0: 2.0, 9.0: 1.107629, 10.0: 0.520038, 11.0: 0.213681, 12.0: 0.082046}
+PUBLISHED = [
+    [2.0, 1.107629, 0.520038, 0.213681, 0.082046],
+    [2.078372, 1.333640, 0.795983, 0.448277, 0.242813],
+]
 
 
 def column(cases, name):
     return np.array([getattr(case, name) for case in cases], float)
 
 
-def plain(cases, spots=SPOTS, style=jp.American):
+def plain(cases, spots=SPOTS, style: Any = jp.American):
     kind, strike, days, rate, dividend_yield = (column(cases, x) for x in Case._fields[1:6])
     parameters = [column(cases, name) for name in PARAMETERS]
     model = jp.Heston(*parameters)
@@ -43,13 +47,13 @@ def with_cash(cases):
     schedules = np.zeros((len(cases), 40, 2))
     for row, case in zip(schedules, cases, strict=True):
         row[: len(case.dividends)] = np.reshape(case.dividends, (-1, 2))
-    curves = (
+    rate, dividend_yield = (
         jp.Curve(np.array(CURVE_DAYS) / 365, [np.broadcast_to(getattr(x, name), 4) for x in cases])
         for name in ("rate", "dividend_yield")
     )
     option, _, model = plain([case._replace(rate=0, dividend_yield=0) for case in cases])
     dividends = jp.CashDividends(schedules[..., 0] / 365, schedules[..., 1])
-    return option, jp.Market(SPOTS, *curves, dividends), model
+    return option, jp.Market(SPOTS, rate, dividend_yield, dividends), model
 
 
 def bermudan(cases, spots=SPOTS, fraction=0.0):
@@ -96,7 +100,7 @@ def varied(base, **choices):
 def test_reference_table():
     rows = table("american_heston")
     rows = rows.assign(kind=np.where(rows["type"] == "call", 1, -1), days=rows["maturity"] * 365)
-    cases = [Case(**row) for row in rows[list(Case._fields[:11])].to_dict("records")]
+    cases = [Case(*row) for row in rows[list(Case._fields[:11])].to_numpy()]
     errors = run(cases)[AT_100] - rows["value"]
     assert np.sqrt(np.mean(errors**2)) < 4e-3
     assert abs(errors).max() < 1e-2
@@ -131,8 +135,9 @@ def test_a_still_variance_gives_black_scholes():
         (10950, 0.2),
     ]
     cases = [
-        Case(np.nan, kind, 100.0, days, *pair[::-kind], vol**2, 2.0, vol**2, 1e-6)
+        Case(np.nan, kind, 100.0, days, rate, dividend_yield, vol**2, 3.0, vol**2, 1e-6)
         for kind, pair, (days, vol) in itertools.product((-1, 1), rates, terms)
+        for rate, dividend_yield in [pair[::-kind]]
     ]
     assert_close(run(cases), black_scholes(cases))
 
@@ -284,9 +289,10 @@ def test_greeks_are_finite_and_gamma_is_not_negative():
 
 
 def test_published_puts_with_finer_settings():
-    cases = [PUBLISHED_PUT] * BLOCK
-    found = accurate(cases, np.resize(list(PUBLISHED), SPOTS.shape))[: len(PUBLISHED), 0]
-    np.testing.assert_allclose(found, list(PUBLISHED.values()), atol=3e-5)
+    nouns = plain(varied(PUBLISHED_PUT, v0=(0.0625, 0.25)), np.arange(8.0, 13.0)[:, None])
+    method = jp.FiniteDifference(space_steps=400, variance_steps=60, time_steps=500)
+    found = jp.price(*nouns, method)
+    np.testing.assert_allclose(found.T, PUBLISHED, atol=3e-5, rtol=0)
 
 
 NEAR_THE_MONEY = np.linspace(9.0, 12.0, len(SPOTS))[:, None]
@@ -299,7 +305,7 @@ def on_grid(space_steps, first_order, pace):
     option = jp.American([[-1.0]], [[10.0]], [0.25])
     grid = Grid(space_steps, space_steps // 4, None, pace, first_order)
     curves = solve_curves(grid, None, option, market, model)
-    time_value, premium, _ = 10 * read(curves, option.kind, NEAR_THE_MONEY / 10)
+    time_value, premium, _ = 10 * read(curves, option.kind, market.spot / 10)
     american = time_value + 10 - NEAR_THE_MONEY
     return jnp.hstack([american - premium, american])
 
@@ -344,7 +350,7 @@ def test_boundaries_reduce_to_black_scholes():
         LOGNORMAL._replace(kind=1, dividend_yield=0.08),
         LOGNORMAL._replace(rate=-0.01, dividend_yield=-0.05),
     ]
-    option, market, _ = plain(cases, 100.0)
+    option, market, _ = plain(cases, np.array(100.0))
     expected = jp.exercise_boundary(option, market, jp.BlackScholes(0.25), times=TIMES)
     found = boundaries(cases)
     np.testing.assert_allclose(found.lower, expected.lower, rtol=0.01)

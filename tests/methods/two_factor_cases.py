@@ -4,7 +4,7 @@
 on a grid, extrapolated in time, less that grid's error on the plain European option.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
@@ -31,7 +31,7 @@ class Case(NamedTuple):
     exercise_days: tuple = ()
 
 
-STOCK = {"v0": 0.1, "kappa": 14.0, "theta": 0.12, "xi": 4.5, "rho": -0.4}
+STOCK: dict[str, Any] = {"v0": 0.1, "kappa": 14.0, "theta": 0.12, "xi": 4.5, "rho": -0.4}
 INVERTED = (0.09, 0.04, 0.02, 0.02)
 
 HESTON = {

@@ -60,9 +60,8 @@ def solve_curves(
         return _curves(fine, _group(index, kinds), *group), jnp.ones(1, bool)
 
     shape = (fine.space_steps + 1, *ordinary.values.shape[1:])
-    blank = Curves(
-        jnp.zeros_like(kinds, shape=(shape[0], 1, *shape[2:])), *jnp.zeros((2, *shape)), share
-    )
+    zeros = jnp.zeros(shape)
+    blank = Curves(zeros[:, :1], zeros, zeros, share)
     refined = work_through(refine, blank, (share > 0).any(0), lanes=1)
     return [ordinary._replace(share=1 - share), refined._replace(share=share)]
 

@@ -127,7 +127,7 @@ def heston_operator(
     neighbours = growth_below, jnp.zeros_like(growth_below), growth_above
     flow = drift - along_variance(*neighbours) - variance_slope(*neighbours)
     diffusion, slope = (Stencil(*(x[:, None, None] for x in pair)) for pair in spot_stencils(logs))
-    cell = jnp.abs(jnp.gradient(logs, axis=0))[:, None, None]
+    cell = jnp.abs(jnp.asarray(jnp.gradient(logs, axis=0)))[:, None, None]
     # Where even the usual variance cannot keep central differences monotone, add what is missing.
     usual = spread.variance / (1 + (spread.dispersion / _STUCK_AT_ZERO) ** 4)
     variance = (
