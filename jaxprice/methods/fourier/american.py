@@ -64,7 +64,7 @@ def step_back(
     If `exact`, each step is instead a true expectation followed by exercise. That is of first order
     and costs more, but distorts no kink.
     """
-    intrinsic = window.on_line(np.ones(2), window.spots)
+    intrinsic = window.intrinsic
     slopes = 1j * window.frequencies
 
     def step(index: Array, state: _State) -> _State:

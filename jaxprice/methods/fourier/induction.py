@@ -88,7 +88,7 @@ def induct(
     """
     maturity = option.maturity
     exponent = model.log_characteristic(window.frequencies, jnp.ones_like(maturity))
-    intrinsic = window.on_line(np.ones(2), window.spots)
+    intrinsic = window.intrinsic
     is_american = isinstance(option, American)
 
     def wait(state: _State, time: Array) -> _State:

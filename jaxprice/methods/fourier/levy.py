@@ -64,7 +64,7 @@ def levy_price(
     )
     control = discount * values[:members]
     control_gamma = lax.stop_gradient(discount * growth**2 * gammas[:members])
-    reach = reaches(*jnp.split(lax.stop_gradient(values[members:]), 2), maturity)
+    reach = reaches(lax.stop_gradient(values[members:]), maturity)
 
     def read_all(wanted: Array, found: _Reading, careful: bool) -> _Reading:
         size = refinement * points if careful else points
@@ -139,7 +139,7 @@ def levy_boundary(
 ) -> tuple[Array, Array]:
     """The (B, n) lower and upper ends of the exercise region, and whether they were found."""
     wings = forward_value(*_wings(option.maturity), jnp.ones(()), option.maturity, model)
-    reach = reaches(*jnp.split(wings, 2), option.maturity)
+    reach = reaches(wings, option.maturity)
 
     def find(
         option: Vanilla, market: Market, model: AbstractModel, reach: Array, times: Array
@@ -164,18 +164,20 @@ def _margin_at_expiry(
     window: Window, option: Vanilla, market: Market, model: AbstractModel
 ) -> Array:
     """Positive where the option is exercised at maturity or, if American, a moment before."""
-    intrinsic = window.on_line(np.ones(2), window.spots)
+    intrinsic = window.intrinsic
     if isinstance(option, Bermudan):
         return intrinsic
     maturity = option.maturity
     moment = jnp.minimum(jnp.finfo(maturity.dtype).eps ** 0.5, maturity / 2)
     carry = jax.jvp(lambda t: carry_to(market, t), (maturity,), (moment,))[1]
     # Waiting forgoes the carry, and gains the chance of a jump across the strike.
-    one = jax.tree.map(lambda x: x[None], (moment, model))
-    chance = forward_value(-window.kind, window.spots[:, None], jnp.ones(()), *one, 1e-14)[:, 0]
+    moment, model = jax.tree.map(lambda x: x[None], (moment, model))
+    chance = forward_value(-window.kind, window.spots[:, None], jnp.ones(()), moment, model, 1e-14)
     schedule = market.dividend_schedule(maturity)
     drops = (schedule.counts & (schedule.times >= maturity)).any()
-    return jnp.where((intrinsic > 0) & ~drops, window.on_line(carry, window.spots) - chance, 0.0)
+    return jnp.where(
+        (intrinsic > 0) & ~drops, window.on_line(carry, window.spots) - chance[:, 0], 0.0
+    )
 
 
 def _wings(maturity: Array) -> tuple[Array, Array]:

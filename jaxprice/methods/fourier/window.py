@@ -48,13 +48,18 @@ class Window(NamedTuple):
     def frequencies(self) -> Array:
         """The arguments of the characteristic function that go with `spectrum`."""
         size = self.spots.size
-        return 2 * np.pi * np.arange(size // 2 + 1) / (size * self.spacing) - 0.5j
+        return 2 * np.pi / (size * self.spacing) * np.arange(size // 2 + 1) - 0.5j
 
     @property
     def unresolved(self) -> Array:
         """Next to 0 at the frequencies that the nodes resolve, and 1 at the highest."""
         size = self.spots.size
         return jnp.asarray(np.sin(np.pi * np.arange(size // 2 + 1) / size) ** 12, self.spots.dtype)
+
+    @property
+    def intrinsic(self) -> Array:
+        """What exercise pays at each node, negative out of the money."""
+        return self.kind * (self.spots - 1)
 
     @property
     def far_spot(self) -> Array:
@@ -96,12 +101,13 @@ class Window(NamedTuple):
         return self.on_line(line * shares, self.spots)
 
 
-def reaches(puts: Array, calls: Array, maturity: Array) -> Array:
+def reaches(time_values: Array, maturity: Array) -> Array:
     """How far, in log spot, the model carries a kink's curvature: to the left, to the right, and
     to the right for a kink that is only as large as the spot at which it lies.
 
-    `puts` and `calls` are out of the money by `DISTANCES`, on a first axis, with a strike of 1.
+    `time_values` are of puts and then calls, out of the money by `DISTANCES`, with a strike of 1.
     """
+    puts, calls = jnp.split(time_values, 2)
     distances = DISTANCES[:, None]
     weights = np.exp(distances / 2)
     wings = jnp.stack([calls * weights, puts / weights, puts / weights**2])
