@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 
 from jaxprice.calibration.parity.curves import Carry, Known, Rates, typical_carry
@@ -65,8 +66,8 @@ def imply_market(
 ) -> ImpliedMarket:
     """`implied_market`, with notes on what was assumed."""
     fields = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": dividends}
-    given = {name: value for name, value in fields.items() if value is not None}
-    partial = Market(**{"spot": 1.0} | given)
+    given: dict[str, Any] = {name: value for name, value in fields.items() if value is not None}
+    partial = Market(**{"spot": 1.0} | given)  # pyright: ignore[reportArgumentType]
     _check(quotes, partial)
     if {"spot", "rate", "dividend_yield"} <= given.keys():
         return ImpliedMarket(partial, ())
@@ -186,7 +187,7 @@ def _doubts(quotes: Quotes, known: Known, pairs: Pairs, found: Estimate) -> list
     rises = np.pad(np.maximum(surprises[1:], 0.0), 1)
     lasting = -surprises[1:] - np.maximum(rises[:-2], rises[2:])
     if pairs.is_american and (falls := np.flatnonzero(lasting > usual[1:]) + 1).size:
-        first = falls[0]
+        first = int(falls[0])
         notes.append(
             f"The forward drops by about {-surprises[first] * found.forwards[first]:.3g} between "
             f"{_span(times[first - 1])} and {_span(times[first])}, as at a dividend. Give "

@@ -7,6 +7,7 @@ import re
 from typing import Any, Self
 
 import jax
+import jax.core
 import numpy as np
 from jax import Array
 

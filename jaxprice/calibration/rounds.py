@@ -39,7 +39,7 @@ class Plan:
     tolerance: Tolerance
     max_steps: int
     robust: bool
-    progress: Callable[[float, str], None]
+    progress: Callable[[float, str], object]
 
 
 def minimise(objective: Objective, starts: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:

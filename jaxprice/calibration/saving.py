@@ -134,7 +134,7 @@ def _from_plain_data(data: dict[str, Any], kind: type[AbstractModel]) -> Fit:
             raise ValueError(f"{leaf.name} must be {leaf.declared.requirement()}.")
     train = data["train"]
     share = None if train["in_spread"] is None else float(train["in_spread"])
-    errors = (float(_numbers(train[name])) for name in ("rmse_price", "rmse_vol"))
+    in_price, in_vol = (float(_numbers(train[name])) for name in ("rmse_price", "rmse_vol"))
     fit = Fit(
         model=model,
         market=market,
@@ -143,7 +143,7 @@ def _from_plain_data(data: dict[str, Any], kind: type[AbstractModel]) -> Fit:
         warnings=tuple(map(str, data["warnings"])),
         loss=str(data["loss"]),
         std_errors={name: _numbers(data["std_errors"][name]).tolist() for name in parameters},
-        train=Score(int(train["count"]), int(train["left_out"]), share, *errors),
+        train=Score(int(train["count"]), int(train["left_out"]), share, in_price, in_vol),
     )
     return fit.labelled(data["underlying"], data["date"])
 

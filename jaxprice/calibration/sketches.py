@@ -99,11 +99,10 @@ class EuropeanSketch:
         self._share = np.ones(prices.size)
         if isinstance(option, American):
             payoff = option.kind * (self._book.market.spot - option.strike)
-            if european is None:
-                european = prices - self._parity
+            twin = prices - self._parity if european is None else european
             # Near the boundary the time value falls with the square of the distance, and vega
             # with the distance itself.
-            left = np.maximum(prices - payoff, 0.0) / np.maximum(european, 1e-100)
+            left = np.maximum(prices - payoff, 0.0) / np.maximum(twin, 1e-100)
             self._share = np.where(left < 0.5, np.sqrt(2 * left), 1.0)
 
 

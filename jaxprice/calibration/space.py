@@ -116,7 +116,7 @@ class Space:
         weights = np.array([self.feller * _FELLER.get(name, 0.0) for name in self.names])
         held = np.log(np.maximum(np.nan_to_num(self.fixed, nan=1.0), 1e-300))
         # The margin keeps rounding from breaking the condition.
-        return Region(low, high, weights[self.free], math.log(2) - weights @ held - _MARGIN)
+        return Region(low, high, weights[self.free], math.log(2) - float(weights @ held) - _MARGIN)
 
     @property
     def ends_at_zero(self) -> np.ndarray:

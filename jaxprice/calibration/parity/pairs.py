@@ -77,7 +77,9 @@ def near_money_pairs(quotes: Quotes) -> Pairs | None:
     usual = 1e-4 * strike[rows] + 0.01 * prices
     spreads = np.where(spreads[:, rows] > 0, spreads[:, rows], usual)
     return Pairs(
-        *map(np.array, (times, forwards, deviations)),
+        np.array(times),
+        np.array(forwards),
+        np.array(deviations),
         expiry,
         strike[rows],
         prices,
