@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprice.contracts import Option
+from jaxprice.contracts import American, Option
 from jaxprice.errors import InputError, UnsupportedError
 from jaxprice.market import Market
 from jaxprice.models import AbstractModel
@@ -64,6 +64,22 @@ class AbstractMethod(eqx.Module):
     def needs_key(self) -> bool:
         """Whether the method draws random numbers."""
         return False
+
+
+class AbstractFlatAmericanMethod(AbstractMethod):
+    """For American Black-Scholes options with flat rates, whose strikes share one boundary."""
+
+    def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
+        if not isinstance(option, American):
+            return f"{type(option).__name__} options"
+        if model.constant_vol is None:
+            return f"the {type(model).__name__} model"
+        if not market.has_flat_rates:
+            return "a rate or yield that changes with time"
+        return "cash or proportional dividends" if market.has_dividends else None
+
+    def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
+        return frozenset({"strike", "spot"})
 
 
 def solved(value: Array) -> Solution:

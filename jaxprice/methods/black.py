@@ -10,7 +10,7 @@ LEAST_DEVIATION = 1e-12
 
 
 def black(kind: Array, forward: Array, strike: Array, deviation: Array) -> Array:
-    """The undiscounted value of an option on a lognormal forward; `deviation` is vol x sqrt(time)."""
+    """The undiscounted value of an option on a lognormal forward, given vol x sqrt(time)."""
     deviation = jnp.where(deviation > LEAST_DEVIATION, deviation, LEAST_DEVIATION)
     centre = jnp.clip(jnp.log(forward / strike) / deviation, -1e3, 1e3)
     # The out-of-the-money side has no cancellation; parity gives the other.

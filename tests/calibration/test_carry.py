@@ -166,7 +166,7 @@ def test_mistakes_are_named():
         ("yfinance_AMZN_2026-02-12", 0.036),
     ],
 )
-def test_real_calls_and_puts_agree_at_strikes_that_were_held_out(name, rate, record_property):
+def test_real_calls_and_puts_agree_at_strikes_that_were_held_out(name, rate):
     real = jp.read_chain(shared_file(f"market/chains/{name}.csv"))
     spot, table = float(real.market.spot), real.table.iloc[real.rows].reset_index(drop=True)
     held_out = table.groupby("maturity")["strike"].rank(method="dense") % 2 == 0
@@ -176,7 +176,6 @@ def test_real_calls_and_puts_agree_at_strikes_that_were_held_out(name, rate, rec
     vols = in_blocks(jp.implied_vol, quotes.mid, quotes.option, padded(market), size=64).vol
     both = table[near].assign(vol=vols).pivot_table("vol", ["maturity", "strike"], "type").dropna()
     gap = (both["call"] - both["put"]).abs().median()
-    record_property("median_gap", gap)
     assert len(both) > 25
     assert gap < 0.003
     assert zero_rates(market)[3] == pytest.approx(rate, abs=0.01)

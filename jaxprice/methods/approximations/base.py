@@ -9,7 +9,7 @@ from jaxprice.contracts import American, Option
 from jaxprice.market import Market
 from jaxprice.methods.approximations.power import both_depths, power, premium_at
 from jaxprice.methods.approximations.terms import Terms
-from jaxprice.methods.base import AbstractMethod, solved
+from jaxprice.methods.base import AbstractFlatAmericanMethod, solved
 from jaxprice.methods.black import black
 from jaxprice.models import AbstractModel
 from jaxprice.results import Solution
@@ -19,7 +19,7 @@ from jaxprice.status import Status
 _ONE_BOUNDARY, _TWO_BOUNDARIES = (0.05, 0.05), (-0.01, -0.05)
 
 
-class AbstractApproximation(AbstractMethod):
+class AbstractApproximation(AbstractFlatAmericanMethod):
     """A formula for an American option with one exercise boundary.
 
     The boundary is given by its depth: how far in the money it lies, in log spot. No published
@@ -38,18 +38,6 @@ class AbstractApproximation(AbstractMethod):
         """The quadratic approximation's premium on one `side` of a boundary."""
         exponent, distance = power(terms, side).exponent, log_spot - terms.kind * depth
         return premium_at(terms, depth, exponent) * jnp.exp(exponent * distance)
-
-    def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
-        if not isinstance(option, American):
-            return f"{type(option).__name__} options"
-        if model.constant_vol is None:
-            return f"the {type(model).__name__} model"
-        if not market.has_flat_rates:
-            return "a rate or yield that changes with time"
-        return "cash or proportional dividends" if market.has_dividends else None
-
-    def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
-        return frozenset({"strike", "spot"})
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprice.contracts import American, Option
 from jaxprice.market import Market
-from jaxprice.methods.base import AbstractMethod, require_count, solved
+from jaxprice.methods.base import AbstractFlatAmericanMethod, require_count, solved
 from jaxprice.methods.black import black
 from jaxprice.methods.integral_equation import general, ordinary
 from jaxprice.methods.integral_equation.premium import Premium
@@ -24,7 +24,7 @@ _NEGLIGIBLE_GAIN = 1e-11
 _HARMLESS = ScaledPut(0.05, 0.0, 0.2)  # pyright: ignore[reportArgumentType]
 
 
-class IntegralEquation(AbstractMethod):
+class IntegralEquation(AbstractFlatAmericanMethod):
     """American Black-Scholes prices with flat rates, after Andersen, Lake and Offengenden (2016).
 
     Rates and yields of any sign are allowed, the regimes with two exercise boundaries included.
@@ -38,21 +38,6 @@ class IntegralEquation(AbstractMethod):
 
     def __check_init__(self) -> None:
         require_count("nodes", self.nodes, 4)
-
-    def obstacle(self, option: Option, market: Market, model: AbstractModel) -> str | None:
-        if not isinstance(option, American):
-            return f"{type(option).__name__} options"
-        if model.constant_vol is None:
-            return f"the {type(model).__name__} model"
-        if not market.has_flat_rates:
-            return "a rate or yield that changes with time"
-        return "cash or proportional dividends" if market.has_dividends else None
-
-    def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
-        return frozenset({"strike", "spot"})
-
-    def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
-        return 256
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None
