@@ -1,15 +1,12 @@
 """How long a user waits for one option, and for one command."""
 
 import functools
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import jaxprice as jp
 from benchmarks import contracts, peers
-from benchmarks.timing import timed
+from benchmarks.timing import python, timed
 
 SPY = Path(__file__).resolve().parents[2] / "shared/market/chains/cboe_new_SPY_2023-09-14.csv"
 
@@ -41,18 +38,9 @@ def second_command(cores):
     if not SPY.exists():
         return [{"command": f"skipped: {SPY.name} is not beside this checkout"}]
     with tempfile.TemporaryDirectory() as cache:
-
-        def python(*arguments):
-            subprocess.run(
-                [sys.executable, *arguments],
-                env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
-                preexec_fn=functools.partial(os.sched_setaffinity, 0, cores) if cores else None,
-                capture_output=True,
-                check=True,
-            )
-
-        imports = timed(lambda: python("-c", "import jax, pandas"), repeats=3).seconds
-        command = timed(lambda: python("-m", "jaxprice", "iv", SPY), repeats=2)
+        run = functools.partial(python, cores, JAX_COMPILATION_CACHE_DIR=cache)
+        imports = timed(lambda: run("-c", "import jax, pandas"), repeats=3).seconds
+        command = timed(lambda: run("-m", "jaxprice", "iv", SPY), repeats=2)
     times = {"first_s": command.seconds + command.compile_seconds, "second_s": command.seconds}
     return [
         {"command": "iv SPY", **times, "imports_s": imports, "ratio": command.seconds / imports}

@@ -2,17 +2,16 @@
 
 import functools
 import json
-import os
-import resource
-import subprocess
+import re
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxprice as jp
 from benchmarks import contracts
-from benchmarks.timing import timed
+from benchmarks.timing import python, timed
 
 CASES = [("book", 10**6, 1), ("book", 10**6, 2), ("book", 10**7, 1)]
 CASES += [("paths", 10**6, 1), ("paths", 10**6, 2)]
@@ -23,21 +22,21 @@ def run(cores):
     for work, count, devices in CASES:
         if devices > max(len(cores), 1):
             continue
-        chosen = sorted(cores)[:devices]
-        printed = subprocess.check_output(
-            [sys.executable, "-m", "benchmarks.scaling", work, str(count), str(devices)],
-            preexec_fn=functools.partial(os.sched_setaffinity, 0, chosen) if cores else None,
-        )
+        printed = python(sorted(cores)[:devices], "-m", "benchmarks.scaling", work, count, devices)
         rows.append({"work": work, "count": count, "cores": devices} | json.loads(printed))
     return rows
 
 
-def _peak_mib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+def _mib(field):
+    """`VmRSS` is the memory in use and `VmHWM` its peak. Only Linux reports them."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return np.nan
+    return int(re.search(rf"{field}:\s+(\d+)", status.read_text())[1]) / 1024
 
 
 def measure(work, count, devices):
-    """The time per item, and how far the process's peak memory rose, compiling included."""
+    """The time per item, and the rise to the peak in memory, with compiling and the result."""
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_enable_x64", True)
     mesh = jax.make_mesh((jax.device_count(),), ("book",))
@@ -54,9 +53,9 @@ def measure(work, count, devices):
         call = functools.partial(
             jp.price, *nouns, jp.MonteCarlo(paths=count), key=jax.random.key(0)
         )
-    before = _peak_mib()
+    before = _mib("VmRSS")
     seconds = timed(call, repeats=2).seconds
-    return {"us_each": seconds / count * 1e6, "added_mib": _peak_mib() - before}
+    return {"us_each": seconds / count * 1e6, "added_mib": _mib("VmHWM") - before}
 
 
 if __name__ == "__main__":

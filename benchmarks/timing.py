@@ -1,5 +1,8 @@
 """Clocks and error measures."""
 
+import os
+import subprocess
+import sys
 import time
 from typing import Any, NamedTuple
 
@@ -22,6 +25,23 @@ def timed(call, repeats=5):
         times.append(time.perf_counter() - start)
     best = min(times[1:])
     return Timed(result, best, max(times[0] - best, 0.0))
+
+
+def python(cores, *arguments, **environment):
+    """What a new interpreter prints, run on these cores or, given none, on any."""
+    # A child inherits the affinity of the thread that starts it.
+    own = os.sched_getaffinity(0) if cores else None
+    if cores:
+        os.sched_setaffinity(0, cores)
+    try:
+        command = [sys.executable, *map(str, arguments)]
+        run = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    finally:
+        if own:
+            os.sched_setaffinity(0, own)
+    if run.returncode:
+        raise RuntimeError(run.stderr)
+    return run.stdout
 
 
 def rmse(found, truth):

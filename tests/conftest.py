@@ -1,6 +1,10 @@
+import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
+
+import pytest
 
 # One compilation cache for the whole run, which its workers and subprocesses inherit.
 _OWN_CACHE = None
@@ -16,6 +20,16 @@ os.environ.setdefault(
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel maps memory, and Linux allows a process only 65,530 mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_unconfigure():

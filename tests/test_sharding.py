@@ -1,9 +1,10 @@
-"""Each test runs its script in new processes, since JAX fixes its devices when it starts."""
+"""Several devices need new processes, since JAX fixes its devices when it starts."""
 
 import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 
 import jaxprice as jp
@@ -42,6 +43,15 @@ with jax.set_mesh(mesh):
 
 def test_books_and_paths_split_over_devices():
     assert subprocess.run([sys.executable, "-c", TWO_DEVICES], check=False).returncode == 0
+
+
+def test_a_mesh_of_one_device():
+    option, market = jp.European("put", 100.0, 1.0), jp.Market(100.0, 0.05)
+    vols, mesh = np.linspace(0.1, 0.5, 8), jax.make_mesh((1,), ("book",))
+    placed = jax.device_put(vols, jax.NamedSharding(mesh, jax.P("book")))
+    np.testing.assert_allclose(
+        *(jp.price(option, market, jp.BlackScholes(x)) for x in (placed, vols))
+    )
 
 
 def test_two_processes_give_the_single_process_answer():

@@ -10,15 +10,21 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 
-def find_mesh(tree: Any = ()) -> AbstractMesh | None:
+def find_mesh() -> AbstractMesh | None:
+    """The mesh to divide work over, if there is one of several devices."""
+    mesh = _mesh_of(())
+    return None if mesh is None or mesh.size == 1 else mesh
+
+
+def _mesh_of(tree: Any) -> AbstractMesh | None:
     """The mesh set by `jax.set_mesh`, or else that of a sharded array in `tree`.
 
-    There is none with a single device, or inside a `shard_map`, which has divided the work already.
+    There is none inside a `shard_map`, which has divided the work already.
     """
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
-    return None if mesh is None or mesh.size == 1 or AxisType.Manual in mesh.axis_types else mesh
+    return None if mesh is None or AxisType.Manual in mesh.axis_types else mesh
 
 
 def with_automatic_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,7 +34,7 @@ def with_automatic_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def call(*arguments: Any) -> Any:
-        mesh = find_mesh(arguments)
+        mesh = _mesh_of(arguments)
         if mesh is None:
             return function(*arguments)
         with jax.sharding.use_abstract_mesh(mesh):
