@@ -49,7 +49,10 @@ def american_price():
 
 
 def american_greeks():
-    """The peer needs six prices: two more for delta and gamma, and one for each other Greek."""
+    """The peer needs six prices: two more for delta and gamma, and one for each other Greek.
+
+    The error is vega's.
+    """
     rows = contracts.black_scholes(BOOK)
     ours = timed(functools.partial(jp.greeks, *nouns(rows)))
     rows = rows[: 4 * SCORED].assign(spot=100.0)
@@ -62,7 +65,7 @@ def american_greeks():
         ("days", -1),
     ]
     runs = [peers.prices(rows.assign(**{x: rows[x] + h}), peers.fixed_point(), 2) for x, h in bumps]
-    few, precise = rows[:200], peers.fixed_point("highPrecision")
+    few, precise = rows[:SCORED], peers.fixed_point("highPrecision")
     up, down = (peers.prices(few.assign(vol=few["vol"] + h), precise)[0] for h in (1e-4, -1e-4))
     vega = (up - down) / 2e-4
     errors = rmse(ours.result.vega, vega), rmse((runs[1][0] - runs[0][0]) / 1e-6, vega)

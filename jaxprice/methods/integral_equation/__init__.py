@@ -28,7 +28,7 @@ class IntegralEquation(AbstractFlatAmericanMethod):
     """American Black-Scholes prices with flat rates, after Andersen, Lake and Offengenden (2016).
 
     Rates and yields of any sign are allowed, the regimes with two exercise boundaries included.
-    Convergence is close to spectral: from 6 nodes to 12 the error falls about a hundredfold.
+    Convergence is close to spectral: from 6 nodes to 12 the error falls about fortyfold.
 
     Attributes:
         nodes: The Chebyshev nodes on the boundary. The quadratures and the Newton steps follow.
