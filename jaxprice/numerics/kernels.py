@@ -19,4 +19,5 @@ def as_one_kernel(function: Callable[..., _Result], *arguments: Any) -> _Result:
     if jax.default_backend() != "cpu":
         return function(*arguments)
     result = jax.jit(function)(*arguments)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    marked: Any = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return marked
