@@ -17,6 +17,8 @@ os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
 )
 
+gc.set_threshold(100_000)
+
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

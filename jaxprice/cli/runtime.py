@@ -1,5 +1,6 @@
 """Set JAX up for a command: float64, a compilation cache, and work on every core."""
 
+import gc
 import logging
 import os
 import tempfile
@@ -29,6 +30,8 @@ def start_jax(*, quick_compiling: bool = False) -> None:
     if quick_compiling:
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = with_quick_compiling(flags, jaxlib.version.__version__)
+    # At Python's own threshold, collecting garbage takes a quarter of the time of tracing.
+    gc.set_threshold(100_000)
     jax.config.update("jax_enable_x64", True)
     # Otherwise the blocks that threads hand to the CPU would queue for one worker.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
