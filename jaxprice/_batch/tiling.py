@@ -19,8 +19,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprice._batch.layout import Layout
 from jaxprice._batch.memory import peak_bytes, tile_budget
+from jaxprice._runtime.batching import with_vmap_rule
 from jaxprice._runtime.sharding import find_mesh, split_over_devices
-from jaxprice.fields import batch_shape, leaves
+from jaxprice.fields import Leaf, batch_shape, leaves
 from jaxprice.numerics.products import times_or_zero
 from jaxprice.numerics.tangents import no_change
 
@@ -51,13 +52,9 @@ def over_batch(
     padding, and their results mean nothing.
     """
     found, structure = leaves(inputs), jax.tree.structure(inputs)
-    tiling = _Tiling(
-        Layout.of(found, batch_shape(inputs), shared),
-        per_member=tuple(leaf.name in shared | _ALWAYS_PER_MEMBER for leaf in found),
-        is_schedule=tuple(leaf.is_schedule for leaf in found),
-        is_constant=tuple(leaf.name == "kind" for leaf in found),
-        chunk_size=for_platform(chunk_size),
-    )
+    batch_shape(inputs)  # Its error names the fields that do not broadcast.
+    fields = tuple(leaf._replace(value=None) for leaf in found)
+    tiling = _Tiling(fields, shared, for_platform(chunk_size))
     values = [jnp.asarray(leaf.value, jnp.result_type(float)) for leaf in found]
 
     def flat_kernel(tile: Sequence[Array], key: Array | None) -> Any:
@@ -66,12 +63,8 @@ def over_batch(
     if real_groups is None:
         return _differentiable(flat_kernel, tiling)(key, *values)
     # Only a bare call has padding, and it has no mesh and no derivatives.
-    folded = _folded(tiling, values)
-    return jax.tree.map(tiling.layout.unfold, _walk(flat_kernel, tiling, folded, key, real_groups))
-
-
-def _folded(tiling: "_Tiling", values: Sequence[Array]) -> list[Array]:
-    return [tiling.layout.fold(*pair) for pair in zip(values, tiling.is_schedule, strict=True)]
+    results = _walk(_traced_once(flat_kernel), tiling, tiling.fold(values), key, real_groups)
+    return jax.tree.map(tiling.layout(values).unfold, results)
 
 
 def for_platform(chunk_size: int) -> int:
@@ -81,13 +74,64 @@ def for_platform(chunk_size: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class _Tiling:
-    """A batch's layout, what each field is, and how many groups a tile holds."""
+    """What each field is, which may differ within a group, and how many groups a tile holds."""
 
-    layout: Layout
-    per_member: tuple[bool, ...]
-    is_schedule: tuple[bool, ...]
-    is_constant: tuple[bool, ...]
+    fields: tuple[Leaf, ...]
+    shared: frozenset[str]
     chunk_size: int
+
+    @property
+    def per_member(self) -> list[bool]:
+        return [field.name in self.shared | _ALWAYS_PER_MEMBER for field in self.fields]
+
+    def layout(self, values: Sequence[Array]) -> Layout:
+        found = [field._replace(value=x) for field, x in zip(self.fields, values, strict=True)]
+        shape = np.broadcast_shapes(*(leaf.batch_shape for leaf in found))
+        return Layout.of(found, shape, self.shared)
+
+    def fold(self, values: Sequence[Array]) -> list[Array]:
+        layout, pairs = self.layout(values), zip(self.fields, values, strict=True)
+        return [layout.fold(x, field.is_schedule) for field, x in pairs]
+
+    def with_mapped_axis(self, values: Sequence[Array], is_mapped: Sequence[bool]) -> list[Array]:
+        """The fields of a batch with one more axis in front, which those that are mapped have."""
+        ranks = [
+            x.ndim - field.is_schedule - mapped
+            for x, field, mapped in zip(values, self.fields, is_mapped, strict=True)
+        ]
+        return [
+            jnp.expand_dims(x, range(1, 1 + max(ranks) - rank)) if mapped else x
+            for x, rank, mapped in zip(values, ranks, is_mapped, strict=True)
+        ]
+
+
+def _traced_once(kernel: _FlatKernel) -> _FlatKernel:
+    """Under jit, asking for a tile's memory or its result's shape and running it share a trace."""
+    return jax.jit(kernel, inline=True)
+
+
+def _whole_batch(
+    kernel: _FlatKernel, tiling: _Tiling, key: Array | None, values: Sequence[Array]
+) -> Any:
+    """The walk over a batch, to which `vmap` adds one more axis.
+
+    Mapped in the ordinary way, every element would take each loop as often as the hardest does.
+    """
+    keys = [] if key is None else [key]
+
+    def walk(*arguments: Array) -> Any:
+        values, key = arguments[len(keys) :], arguments[0] if keys else None
+        results = _over_devices(kernel, tiling, tiling.fold(values), key)
+        return jax.tree.map(tiling.layout(values).unfold, results)
+
+    def mapped(arguments: list[Array], is_mapped: list[bool]) -> Any:
+        # A walk has one key.
+        if keys and is_mapped[0]:
+            return None
+        values = tiling.with_mapped_axis(arguments[len(keys) :], is_mapped[len(keys) :])
+        return _whole_batch(kernel, tiling, arguments[0] if keys else None, values)
+
+    return with_vmap_rule(walk, mapped, *keys, *values)
 
 
 def _over_devices(
@@ -111,8 +155,6 @@ def _walk(
 ) -> Any:
     """Visit the folded batch tile by tile. The last overlaps its neighbour: none is padded."""
     members, groups = np.broadcast_shapes(*(value.shape[:2] for value in folded))
-    # Under jit, asking for a tile's memory or its result's shape and running it share one trace.
-    traced = jax.jit(kernel, inline=True)
 
     def visit(
         top: Array | int, left: Array | int, height: int, width: int, folded: Sequence[Array]
@@ -126,7 +168,7 @@ def _walk(
             value = jnp.broadcast_to(value, (value.shape[0], width, *value.shape[2:]))
             tile.append(value if per_member else value[0])
         return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (height, width, *x.shape[2:])), traced(tile, key)
+            lambda x: jnp.broadcast_to(x, (height, width, *x.shape[2:])), kernel(tile, key)
         )
 
     def blank(x: jax.ShapeDtypeStruct) -> Array:
@@ -185,18 +227,18 @@ def _even_share(total: int, most: int) -> int:
 
 def _differentiable(kernel: _FlatKernel, tiling: _Tiling) -> Callable[..., Any]:
     """The walk over the batch, with a derivative rule that is again such a walk."""
+    traced = _traced_once(kernel)
 
     @jax.custom_jvp
     def run(key: Array | None, *values: Array) -> Any:
-        folded = _folded(tiling, values)
-        return jax.tree.map(tiling.layout.unfold, _over_devices(kernel, tiling, folded, key))
+        return _whole_batch(traced, tiling, key, values)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         key, *values = primals
         moving = {
-            index: tangent if tiling.is_schedule[index] else tangent[..., None]
+            index: tangent if tiling.fields[index].is_schedule else tangent[..., None]
             for index, tangent in enumerate(tangents[1:])
-            if not isinstance(tangent, SymbolicZero) and not tiling.is_constant[index]
+            if not isinstance(tangent, SymbolicZero) and tiling.fields[index].name != "kind"
         }
         widths = {index: tangent.shape[-1] for index, tangent in moving.items()}
         if not sum(widths.values()):
@@ -207,7 +249,7 @@ def _differentiable(kernel: _FlatKernel, tiling: _Tiling) -> Callable[..., Any]:
         def change(result: Array, partial: Array | None) -> Any:
             if partial is None:
                 return no_change(result)
-            extra = tuple(range(-1 - (result.ndim - len(tiling.layout.shape)), -1))
+            extra = tuple(range(-1 - (result.ndim - len(tiling.layout(values).shape)), -1))
             parts = jnp.split(partial, np.cumsum(list(widths.values()))[:-1], axis=-1)
             pairs = zip(parts, moving.values(), strict=True)
             return sum(times_or_zero(part, jnp.expand_dims(t, extra)).sum(-1) for part, t in pairs)

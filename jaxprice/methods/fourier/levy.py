@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts import American, Bermudan, Vanilla
-from jaxprice.fields import replace
+from jaxprice.fields import replace, take
 from jaxprice.market import CashDividends, Market
 from jaxprice.methods._shared.withholding import FIRST_ORDER, withheld_beyond
 from jaxprice.methods.fourier.american import carry_to
@@ -92,13 +92,19 @@ def levy_price(
 
         def solve_next_kind(state: tuple[Array, _Reading]) -> tuple[Array, _Reading]:
             wanted, found = state
-            chosen = jnp.where((wanted & (kind > 0)).any(axis=0), 1.0, -1.0).astype(kind.dtype)
-            solved = jax.vmap(solve_one)(chosen, unit_option, unit_market, model, reach.T)
+            groups = (unit_option, unit_market, model, reach, maturity, spot, control_gamma)
+            if high_precision:
+                # One group at a time, so that its neighbours in the tile do not pay for it.
+                first = jnp.argmax(wanted.any(axis=0))
+                now = wanted & (jnp.arange(maturity.size) == first)
+                is_call, groups = (now & (kind > 0)).any()[None], take(groups, first[None])
+            else:
+                now, is_call = wanted, (wanted & (kind > 0)).any(axis=0)
+            chosen = jnp.where(is_call, 1.0, -1.0).astype(kind.dtype)
+            solved = jax.vmap(solve_one, (0, 0, 0, 0, 1))(chosen, *groups[:4])
             read = functools.partial(_read, is_convex=not market.has_cash_dividends)
-            new = jax.vmap(read, (0, 0, 0, 0, 0, 1, 1), 1)(
-                *solved, model, maturity, spot, control_gamma
-            )
-            served = wanted & (kind == chosen)
+            new = jax.vmap(read, (0, 0, 0, 0, 0, 1, 1), 1)(*solved, groups[2], *groups[4:])
+            served = now & (kind == chosen)
             return wanted & ~served, jax.tree.map(lambda a, b: jnp.where(served, a, b), new, found)
 
         return lax.while_loop(lambda state: state[0].any(), solve_next_kind, (wanted, found))[1]
