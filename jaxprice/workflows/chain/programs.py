@@ -42,6 +42,7 @@ class Refined(NamedTuple):
         found: Its volatility.
         greeks: The columns `GREEKS`.
         floor: The price at zero volatility.
+        dips: Whether the price may fall below that as volatility rises.
         sides: The volatilities of the bid and the ask, on a last axis, by Black's formula.
         errors: About how far the prices at those lie from the bid and the ask.
     """
@@ -49,6 +50,7 @@ class Refined(NamedTuple):
     found: Found
     greeks: dict[str, Any]
     floor: Any
+    dips: Any
     sides: Any
     errors: Any
 
@@ -124,7 +126,7 @@ def refined(
         blanks = dict.fromkeys(GREEKS, jnp.full_like(mid, jnp.nan))
         search, columns = newton(evaluate, search, goal, for_platform(_LANES), blanks)
         others = _beside(search.vol, columns["vega"], jnp.stack(sides), goal, option, market)
-        rest = jax.tree.map(lambda x: x[None], (columns, goal.floor, *others))
+        rest = jax.tree.map(lambda x: x[None], (columns, goal.floor, goal.dips, *others))
         return Refined(_found(search), *rest)
 
     return over_batch(kernel, (prices, start, option, market), chunk_size=SEARCH_BLOCK)

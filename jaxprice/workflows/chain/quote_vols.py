@@ -181,27 +181,35 @@ def _on_grids(
     def fine(mid: Array, sides: tuple[Array, Array], *rest: Any) -> programs.Refined:
         return programs.refined((mid, *sides), *rest, _FINE, np.asarray(_FINE_SLACK, mid.dtype))
 
+    def on_both(
+        mid: np.ndarray, sides: np.ndarray, *terms: Any, progress: Callable[[float], None]
+    ) -> tuple[np.ndarray, programs.Refined]:
+        unknown = np.full_like(mid, np.nan)
+        start = _searched(coarse, mid, unknown, *terms, progress=lambda x: progress(x / 4)).vol
+        rest = tuple(sides), start, *terms
+        return start, _searched(fine, mid, *rest, progress=lambda x: progress(0.25 + 0.7 * x))
+
     mid, sides = prices[0], prices[1:]
-    start = _searched(
-        coarse, mid, np.full_like(mid, np.nan), option, market, progress=lambda x: progress(x / 4)
-    ).vol
-    last = _searched(
-        fine, mid, tuple(sides), start, option, market, progress=lambda x: progress(0.25 + 0.7 * x)
-    )
+    start, last = on_both(mid, sides, option, market, progress=progress)
     vol, is_ok = last.found.vol, last.found.status == Status.OK
 
     # The coarse grid's error at the mid, as a share of the time value, holds for the sides too.
     with np.errstate(all="ignore"):
         excess = np.nan_to_num(last.greeks["vega"] * (vol - start) / (mid - last.floor))
     targets = sides + (sides - last.floor) * np.clip(excess, -0.5, 0.5)
-    guesses = np.where(is_ok, last.sides.T, np.nan)
+    has_time_value = (sides > last.floor) & ~last.dips
+    guesses = np.where(is_ok & has_time_value, last.sides.T, np.nan)
     is_wide = ~((_SIDE_ERROR * market.spot > last.errors.T) & (guesses > 0))
-    side, quote = np.nonzero(is_wide & (sides > last.floor))
-    guesses[is_wide & ~(sides > last.floor)] = np.nan
-    side, quote = (x[np.argsort(quote, kind="stable")] for x in (side, quote))
+    quote, side = np.nonzero((is_wide & has_time_value).T)
     if len(quote):
         arguments = (targets[side, quote], guesses[side, quote], *rows_of((option, market), quote))
         guesses[side, quote] = _searched(coarse, *arguments).vol
+
+    # Where the price may fall as volatility rises, the mid says nothing of the sides.
+    quote, side = np.nonzero((last.dips & ~np.isnan(sides)).T)
+    if len(quote):
+        arguments = (sides[side, quote], sides[:, quote], *rows_of((option, market), quote))
+        guesses[side, quote] = on_both(*arguments, progress=lambda _: None)[1].found.vol
     greeks = {name: np.where(is_ok, values, np.nan) for name, values in last.greeks.items()}
     return dict(zip(VOLS, (vol, *guesses), strict=True)) | greeks | {"status": last.found.status}
 
