@@ -12,6 +12,8 @@ among contracts, and not the limit of finer grids. The QuantLib values in
 tests/methods/two_factor_cases.py are their check.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +29,30 @@ _FARTHEST_OUT = 12.0
 _LONGEST_JUMP = 3.0
 _BROADEST_CORE = 4.0
 _SAMPLES_PER_FOCUS = 20
+
+
+class Focus(NamedTuple):
+    """A term of the density. Its centre is measured from today's strike, in log spot."""
+
+    centre: Array
+    width: Array
+    weight: Array
+
+
+def boundary_focus(kind: Array, moneyness: Array, time_value: Array) -> Focus:
+    """A focus on today's exercise boundary, from a coarser grid's time values, (spot, P, B).
+
+    With little diffusion the time value leaves zero at an angle, which a cell rounds off. Only
+    there does it double from one node to the next. The weight fades out with that rise.
+    """
+    places = -kind * jnp.log(moneyness)
+    gaps = jnp.diff(places, axis=0)
+    held = jnp.maximum(time_value, 0.0)
+    rise = jnp.maximum(held[1:] - 2 * held[:-1], 0.0) / jnp.maximum(moneyness[1:], 1.0)
+    rise *= jnp.clip(-places[1:] / gaps, 0.0, 1.0)
+    parts = jnp.stack([places[1:] - gaps / 2, gaps, jnp.ones_like(gaps)])
+    centre, width, total = (rise * parts).sum(1) + 1e-9
+    return Focus(centre / total, width / total, 0.18 * total**2 / (total**2 + 1e-3**2))
 
 
 def variance_nodes(model: AbstractStochasticVolModel, scales: Scales, steps: int) -> Array:
@@ -53,12 +79,13 @@ def spot_nodes(
     scales: Scales,
     dividend_factor: Array,
     cash_time: Array | None,
+    boundary: Focus | None,
     steps: int,
 ) -> Array:
     """Nodes in log X, (steps + 1, P, B), from deep in the money to far out of it.
 
-    They crowd round the strike at expiry, the strike today, any boundary far from both, and the
-    spot that cash dividends, paid at `cash_time` on average, would use up.
+    They crowd round the strike at expiry, the strike today, any boundary far from both, today's
+    `boundary`, and the spot that cash dividends, paid at `cash_time` on average, would use up.
     """
     kind, maturity = coordinates.kind, coordinates.maturity
     # Places are measured out of the money from the strike at expiry.
@@ -77,6 +104,10 @@ def spot_nodes(
         (today - boundary_layer / 2, boundary_layer, 0.7),
         (far + today / 2, jnp.hypot(width, today / 2), far_weight),
     ]
+    if boundary is not None:
+        # A wild variance sweeps a call's boundary far and wide, and small cells then ring in time.
+        weight = boundary.weight / (1 + (kind > 0) * scales.dispersion / 3)
+        foci.append((today + boundary.centre, boundary.width, weight))
     if cash_time is not None:
         discounted = (dividend_factor - 1) / coordinates.growth(jnp.zeros_like(maturity))
         used_up = today + jnp.log(jnp.maximum(discounted, 1e-3))

@@ -29,6 +29,7 @@ from jaxprice.models import AbstractStochasticVolModel
 
 # Beyond this dispersion the variance spends nearly all its time at zero.
 _STUCK_AT_ZERO = 600.0
+_MANY_STEPS = 40
 
 
 class Stencil(NamedTuple):
@@ -95,15 +96,24 @@ def spot_stencils(logs: Array) -> tuple[Stencil, Stencil]:
     )
 
 
-def shear_of(model: AbstractStochasticVolModel, mean: Array, maturity: Array) -> Array:
+def shear_of(
+    model: AbstractStochasticVolModel, scales: Scales, maturity: Array, steps: int
+) -> Array:
     """The shear s of equation (3): how far a grid line moves in log spot per unit of variance.
 
     A shear of rho / xi would remove the mixed derivative, and with it most of the error at a high
     correlation. Half of that keeps diffusion along both axes, and it fades out where the variance
-    moves less by its diffusion than by its drift. The weights of that fade are empirical.
+    moves less by its diffusion than by its drift. With many `steps` in the variance a kink that
+    crosses the grid's lines is still resolved, so the shear is larger and fades out later.
+
+    The weights are empirical. `python -m benchmarks.sweep --only two_factor_grid` is their check.
     """
-    restraint = 4 * mean / maturity + 16 * mean**2 + model.v0**2
-    return model.rho * model.xi / (model.xi**2 + restraint) / 2
+    share, restraint = 0.5, 4 * scales.variance / maturity + 16 * scales.variance**2
+    if steps >= _MANY_STEPS:
+        # A call's values would grow unstably along the lines if the spot rose with a wild variance.
+        share += 0.2 * model.rho**4 / (1 + jnp.maximum(model.rho, 0.0) * scales.dispersion / 200)
+        restraint /= 12
+    return share * model.rho * model.xi / (model.xi**2 + restraint + model.v0**2)
 
 
 def heston_operator(

@@ -11,8 +11,15 @@ from jaxprice.contracts import American, Vanilla
 from jaxprice.fields import leaves
 from jaxprice.market import Market
 from jaxprice.methods._shared.events import events_from_today
-from jaxprice.methods.finite_difference.two_factor.error_indicators import difficulty, in_doubt
+from jaxprice.methods.finite_difference.two_factor.error_indicators import (
+    DIFFICULTY_WEIGHTS,
+    DOUBT_WEIGHTS,
+    difficulty_terms,
+    doubt_terms,
+    weighted,
+)
 from jaxprice.methods.finite_difference.two_factor.interpolation import cell_of, cubic, curvature
+from jaxprice.methods.finite_difference.two_factor.mesh import boundary_focus
 from jaxprice.methods.finite_difference.two_factor.roll_back import GridSize, roll_back
 from jaxprice.models import AbstractStochasticVolModel
 
@@ -28,7 +35,7 @@ class Interpolant(NamedTuple):
         values: The time value, the premium and the cash effect.
         curvatures: Their second derivatives.
         share: The weight of this grid in each solve, (P, B).
-        doubt: The nodes at which a coarser grid differs too much, (spot, P, B), if there is one.
+        doubt: The nodes at which the error may pass the tolerance, (spot, P, B), if that is known.
     """
 
     nodes: Array
@@ -36,6 +43,9 @@ class Interpolant(NamedTuple):
     curvatures: Array
     share: Array
     doubt: Array | None = None
+
+    def at(self, moneyness: Array) -> Array:
+        return cubic(self.nodes, self.values, self.curvatures, moneyness)
 
 
 def solve_grids(
@@ -50,21 +60,19 @@ def solve_grids(
     if len(kinds) > 1:
         kinds = jnp.array([[-1.0], [1.0]]) * jnp.ones_like(option.maturity)
     if fine is None:
-        return [_interpolant(grid, kinds, option, market, model)]
+        return [solve_grid(grid, kinds, option, market, model)]
 
-    excess = jnp.clip((difficulty(kinds, option, market, model) - 1) / _HANDOVER, 0.0, 1.0)
+    difficulty = weighted(DIFFICULTY_WEIGHTS, difficulty_terms(kinds, option, market, model))
+    excess = jnp.clip((difficulty - 1) / _HANDOVER, 0.0, 1.0)
     share = excess**2 * (3 - 2 * excess)
-    ordinary = _interpolant(grid, kinds, option, market, model)
+    ordinary = solve_grid(grid, kinds, option, market, model)
 
     def refine(index: Array, _: Interpolant) -> tuple[Interpolant, Array]:
-        own_option, _, own_model = group = _group(index, (option, market, model))
-        found = _interpolant(fine, _group(index, kinds), *group)
-        nodes, values, curvatures = (
-            x[..., index] for x in (ordinary.nodes, ordinary.values, ordinary.curvatures)
-        )
-        compared = found.nodes[:, 0], cubic(nodes, values, curvatures, found.nodes), found.values
-        doubt = in_doubt(*lax.stop_gradient((*compared, own_model, own_option.maturity)))
-        return found._replace(doubt=doubt), jnp.ones(1, bool)
+        group = _group(index, (option, market, model))
+        coarser = jax.tree.map(lambda x: x[..., index], lax.stop_gradient(ordinary))
+        found = solve_grid(fine, _group(index, kinds), *group, coarser=coarser)
+        doubt = weighted(DOUBT_WEIGHTS, signs_of_error(coarser, *lax.stop_gradient((found, group))))
+        return found._replace(doubt=~(doubt < 1)), jnp.ones(1, bool)
 
     shape = (fine.space_steps + 1, *ordinary.values.shape[1:])
     zeros = jnp.zeros(shape)
@@ -76,12 +84,17 @@ def solve_grids(
     ]
 
 
+def signs_of_error(ordinary: Interpolant, fine: Interpolant, inputs: Any) -> dict[str, Array]:
+    """The `doubt_terms` of the fine grid."""
+    compared = ordinary.at(fine.nodes), fine.values
+    return doubt_terms(fine.nodes[:, 0], *compared, fine.curvatures[:, 0], inputs)
+
+
 def read(solves: list[Interpolant], kind: Array, moneyness: Array) -> Array:
     """The three quantities, (3, M, B), for each contract."""
     total = jnp.zeros(())
-    for nodes, values, curvatures, share, _ in solves:
-        found = cubic(nodes, values, curvatures, moneyness[:, None, None])
-        total += jnp.where(share > 0, share * found, 0.0)
+    for solve in solves:
+        total += jnp.where(solve.share > 0, solve.share * solve.at(moneyness[:, None, None]), 0.0)
     return jnp.moveaxis(jnp.where(kind[:, None] > 0, total[:, :, -1], total[:, :, 0]), 1, 0)
 
 
@@ -93,12 +106,20 @@ def is_doubted(solve: Interpolant, kind: Array, moneyness: Array) -> Array:
     return jnp.where(kind > 0, found[:, -1], found[:, 0])
 
 
-def _interpolant(
-    grid: GridSize, kinds: Array, option: Vanilla, market: Market, model: AbstractStochasticVolModel
+def solve_grid(
+    grid: GridSize,
+    kinds: Array,
+    option: Vanilla,
+    market: Market,
+    model: AbstractStochasticVolModel,
+    coarser: Interpolant | None = None,
 ) -> Interpolant:
-    profiles = roll_back(
-        grid, events_from_today(option, market), option, market, model, kinds, option.strike
-    )
+    """One grid's values. A `coarser` grid's show where the exercise boundary needs nodes."""
+    boundary = None
+    if coarser is not None and isinstance(option, American):
+        boundary = boundary_focus(kinds, coarser.nodes[:, 0], coarser.values[:, 0])
+    events = events_from_today(option, market)
+    profiles = roll_back(grid, events, option, market, model, kinds, option.strike, boundary)
     nodes, *parts = (part[0] for part in profiles)
     nodes, values = nodes[:, None], jnp.stack(parts, axis=1)
     curvatures = curvature(nodes, values)

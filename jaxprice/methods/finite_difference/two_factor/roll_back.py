@@ -84,10 +84,11 @@ def roll_back(
     model: AbstractStochasticVolModel,
     kind: Array,
     strike: Array,
+    boundary: mesh.Focus | None = None,
 ) -> Profile:
     """A profile at each event, on a first axis, for each `kind` and `strike`, (P, B).
 
-    The strike matters only beside cash dividends.
+    The strike matters only beside cash dividends. Nodes crowd round today's `boundary`, if known.
     """
     maturity, is_american = option.maturity, isinstance(option, American)
     has_cash, is_early = market.has_cash_dividends, not isinstance(option, European)
@@ -108,11 +109,11 @@ def roll_back(
         (events.cash * events.time).sum(0) / (events.cash.sum(0) + 1e-12) if has_cash else None
     )
     logs = mesh.spot_nodes(
-        coordinates, model, scales, dividend_factors[0], cash_time, grid.space_steps
+        coordinates, model, scales, dividend_factors[0], cash_time, boundary, grid.space_steps
     )
     variances = mesh.variance_nodes(model, scales, grid.variance_steps)
     at_v0 = interpolation.lagrange_weights(variances, model.v0)
-    shear = shear_of(model, scales.variance, maturity)
+    shear = shear_of(model, scales, maturity, grid.variance_steps)
     operator = heston_operator(logs, variances, model, coordinates.drift, scales, shear)
     if (jumps := model.jumps) is not None:
         operator = with_jumps(operator, jumps, logs, (1 - model.rho**2) * variances)
@@ -159,7 +160,7 @@ def roll_back(
     def profile(values: Array, exercise: Array, time: Array, dividend_factor: Array) -> Profile:
         """Equation (2) undone, at the variance v0."""
         own, european, control = (values[:, :, k, None] for k in (-1, int(has_cash), 0))
-        # Rounding must not dividend_factor a node out of the exercise region.
+        # Rounding must not lift a node out of the exercise region.
         rounding = (
             8 * jnp.finfo(own.dtype).eps * (jnp.abs(exercise) + coordinates.compounding(time))
         )
