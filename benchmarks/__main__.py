@@ -5,12 +5,14 @@ import os
 
 SECTIONS = (
     *("chains", "surface", "peers", "sharing", "single", "scaling", "command", "refusals"),
-    "plot",
+    *("gradients", "mapping", "plot"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS[:-1])
-parser.add_argument("--rows", nargs="+", default=[""], help="words that pick rows of `peers`")
+parser.add_argument(
+    "--rows", nargs="+", default=[""], help="words that pick rows of `peers` and `gradients`"
+)
 parser.add_argument("--plot-to", default="docs/images/error-against-time.png")
 flags = parser.parse_args()
 
@@ -26,6 +28,7 @@ import pandas as pd  # noqa: E402
 from benchmarks import (  # noqa: E402
     chains,
     frontier,
+    gradients,
     latency,
     refusals,
     scaling,
@@ -43,6 +46,8 @@ runs = {
     "surface": [surface.real_chains, surface.known_model, surface.growth],
     "peers": [lambda: versus.run(flags.rows)],
     "sharing": [sharing.run],
+    "gradients": [lambda: gradients.run(flags.rows)],
+    "mapping": [sharing.one_hard_element],
     "single": [latency.single_option],
     "scaling": [lambda: scaling.run(cores)],
     "command": [lambda: latency.second_command(cores)],

@@ -16,13 +16,13 @@ class Timed(NamedTuple):
     compile_seconds: float
 
 
-def timed(call, repeats=5):
+def timed(call, repeats=5, clock=time.perf_counter):
     """The best of `repeats` calls, after a first whose extra time is the compile time."""
     times = []
     for _ in range(repeats + 1):
-        start = time.perf_counter()
+        start = clock()
         result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     best = min(times[1:])
     return Timed(result, best, max(times[0] - best, 0.0))
 

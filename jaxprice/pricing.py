@@ -137,5 +137,6 @@ def _solve(
         key,
         chunk_size=chosen.chunk_size(*inputs),
         shared=chosen.shared_fields(*inputs),
+        reverse=chosen.reverse_mode(*inputs),
         real_groups=real_groups,
     )

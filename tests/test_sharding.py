@@ -29,6 +29,12 @@ def simulated():
     return jp.price(option, market, jp.BlackScholes(0.2), method, key=jax.random.key(0))
 
 whole, slopes, paths = np.array(price(vols)), np.array(gradient(vols)), float(simulated())
+def by_point(rates):
+    market = jp.Market(100.0, jp.Curve(np.arange(1, 9) / 4, rates))
+    option = jp.European("put", 100.0, vols[:7] * 4)
+    return (jp.price(option, market, jp.BlackScholes(0.2)) ** 2).sum()
+rates = np.full(8, 0.05)
+risk = np.array(jax.grad(by_point)(rates))
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((2,), ("book",), axis_types=(kind,))
     split = price(jax.device_put(vols, NamedSharding(mesh, PartitionSpec("book"))))
@@ -37,6 +43,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(price(vols[:7]), whole[:7], rtol=1e-13)
         np.testing.assert_allclose(gradient(vols), slopes, rtol=1e-13)
+        np.testing.assert_allclose(jax.grad(by_point)(rates), risk, rtol=1e-12, atol=1e-12)
 with jax.set_mesh(mesh):
     np.testing.assert_allclose(simulated(), paths, rtol=1e-11)
 """

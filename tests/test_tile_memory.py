@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from jaxprice._batch import memory, tiling
+from jaxprice._batch import memory, tiling, walk
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def planned(function, *arguments):
 @pytest.mark.parametrize("shared", [frozenset(), frozenset({"strike"})], ids=["groups", "members"])
 def test_tiles_shrink_to_the_budget_and_give_the_same_results(monkeypatch, shared):
     budget, nodes = 2**20, np.linspace(0, 1, 1000)
-    monkeypatch.setattr(tiling, "tile_budget", lambda: budget)
+    monkeypatch.setattr(walk, "tile_budget", lambda: budget)
 
     def formula(strike):
         return jnp.cumsum(jnp.sin(strike[..., None] * nodes), axis=-1).mean(-1)

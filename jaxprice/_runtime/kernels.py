@@ -8,6 +8,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _Result = TypeVar("_Result")
 
+ONE_KERNEL = "one_kernel"
+
 
 def as_one_kernel(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """`function(*arguments)`, compiled into a single CPU kernel.
@@ -18,6 +20,12 @@ def as_one_kernel(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """
     if jax.default_backend() != "cpu":
         return function(*arguments)
-    result = jax.jit(function)(*arguments)
+
+    def call(*arguments: Any) -> _Result:
+        return function(*arguments)
+
+    # By this name, reverse mode knows to make one kernel of the transpose too.
+    call.__name__ = ONE_KERNEL
+    result = jax.jit(call)(*arguments)
     marked: Any = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return marked

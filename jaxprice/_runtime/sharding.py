@@ -60,24 +60,30 @@ def split_over_devices(
     whole: Any,
     axis: int,
     mesh: AbstractMesh,
+    *,
+    last_is_weight: bool = False,
 ) -> Any:
     """Run `function(arrays, whole)` on each device's share of `axis`, and join the results on it.
 
-    An array of length 1 on that axis goes to every device, as `whole` does.
+    An array of length 1 on that axis goes to every device, as `whole` does, and a result of
+    that length gets an entry for each device. Padding repeats the last element, but has no weight.
     """
     length = max(x.shape[axis] for x in arrays)
     padded = math.ceil(length / mesh.size) * mesh.size
     split = PartitionSpec(*[None] * axis, mesh.axis_names)
 
-    def pad(x: Array) -> Array:
+    def pad(x: Array, mode: str) -> Array:
         widths = [(0, padded - length if index == axis else 0) for index in range(x.ndim)]
-        return x if x.shape[axis] == 1 or padded == length else jnp.pad(x, widths, mode="edge")
+        return x if x.shape[axis] == 1 or padded == length else jnp.pad(x, widths, mode)
 
     specs = [PartitionSpec() if x.shape[axis] == 1 else split for x in arrays]
+    modes = ["edge"] * (len(arrays) - 1) + ["constant" if last_is_weight else "edge"]
     results = jax.shard_map(
         function, mesh=mesh, in_specs=(specs, PartitionSpec()), out_specs=split, check_vma=False
-    )([pad(x) for x in arrays], whole)
-    return jax.tree.map(lambda x: lax.slice_in_dim(x, 0, length, axis=axis), results)
+    )(list(map(pad, arrays, modes)), whole)
+    return jax.tree.map(
+        lambda x: lax.slice_in_dim(x, 0, min(length, x.shape[axis]), axis=axis), results
+    )
 
 
 def map_over_devices(function: Callable[[Array], Any], count: int) -> Any:

@@ -108,7 +108,10 @@ def _implied_vol(
         return with_status(ImpliedVol(vol[None], status[None], steps[None]), status[None])
 
     tile_size = chunk_size if is_black else chunk_size * _CHUNKS_PER_TILE
-    return over_batch(kernel, inputs, key, chunk_size=tile_size, real_groups=real_groups)
+    reverse = chosen.reverse_mode(option, market, model)
+    return over_batch(
+        kernel, inputs, key, chunk_size=tile_size, reverse=reverse, real_groups=real_groups
+    )
 
 
 def search_by(

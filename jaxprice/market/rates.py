@@ -4,9 +4,10 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprice._dates import refuse_dates
+from jaxprice._runtime.reverse.adjoints import transposing
 from jaxprice.fields import Input, Number, Schedule, Times, replace
 from jaxprice.numerics.special import expm1_ratio, log1p_ratio
 
@@ -32,7 +33,26 @@ class Curve(Input):
         refuse_dates("time", time)
         first, jumps = self.forward_rates()
         beyond = jnp.asarray(time)[..., None] - self.times
-        return first * time + jnp.where(beyond > 0, jumps * beyond, 0.0).sum(-1)
+        total = first * time + jnp.where(beyond > 0, jumps * beyond, 0.0).sum(-1)
+        if not transposing.value:
+            return total
+        # This form has the same derivatives, and its transpose touches two points and not all.
+        local = self._interpolated(time, (beyond > 0).sum(-1))
+        return lax.stop_gradient(total) + (local - lax.stop_gradient(local))
+
+    def _interpolated(self, time: Array, passed: Array) -> Array:
+        """`integral`, from the points on each side of a time that has `passed` so many."""
+        points = jnp.arange(self.times.shape[-1])
+        (start, early), (end, late) = (
+            [
+                jnp.where(points == at[..., None], x, 0.0).sum(-1)
+                for x in (self.times, self.zero_rates)
+            ]
+            for at in (jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(points) - 1))
+        )
+        is_inside = end > start
+        forward = (late * end - early * start) / jnp.where(is_inside, end - start, 1.0)
+        return jnp.where(is_inside, early * start + forward * (time - start), early * time)
 
     def forward_rates(self) -> tuple[Array, Array]:
         """The forward rate before the first point, and how much it rises at each point."""

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import American, Option
 from jaxprice.errors import InputError, UnsupportedError
 from jaxprice.market import Market
@@ -24,8 +25,8 @@ class AbstractMethod(eqx.Module):
       So has `maturity` if `shared_fields` names it.
     - Every other field has shape (B,), and a schedule (B, n).
     - Every element is valid and every maturity is positive.
-    - Derivatives are taken in forward mode only, whatever the caller asks for. So loops may have
-      a computed length, and a NaN in the unused branch of a `where` does no harm.
+    - Derivatives are those of forward mode, whatever the caller asks for. So loops may have a
+      computed length, and a NaN in the unused branch of a `where` does no harm.
 
     In return, a contract's result must not depend on the others in its tile, and its first
     derivatives and its second in spot and volatility must be those of the true price. Any other
@@ -61,6 +62,12 @@ class AbstractMethod(eqx.Module):
     def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
         """How many groups a CPU core should solve at once."""
         return 256
+
+    def reverse_mode(
+        self, option: Option, market: Market, model: AbstractModel
+    ) -> ReverseMode | None:
+        """When first derivatives should come from running forward mode backwards, if ever."""
+        return None
 
     def has_better_gamma_than_theta(self, model: AbstractModel) -> bool:
         """Whether `greeks` should take theta from delta and gamma, by the pricing equation."""

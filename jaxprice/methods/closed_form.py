@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import Asian, European, Option
 from jaxprice.market import Market
 from jaxprice.methods._shared.black import LEAST_TOTAL_VOL, black
@@ -40,6 +41,11 @@ class ClosedForm(AbstractMethod):
 
     def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
         return 2048
+
+    def reverse_mode(
+        self, option: Option, market: Market, model: AbstractModel
+    ) -> ReverseMode | None:
+        return ReverseMode(least_inputs=8)
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None

@@ -58,3 +58,13 @@ def kink_correction(values: Array) -> Array:
         return jnp.where(crosses, nearness * (straight + bent), 0.0)
 
     return towards(before) + towards(after)
+
+
+def monotone_kink_correction(values: Array) -> Array:
+    """`kink_correction` for values that change sign at most once, from the four nodes there."""
+    last, is_positive = len(values) - 1, values > 0
+    before = (is_positive == is_positive[0]).sum(0, dtype=jnp.int32) - 1
+    around = jnp.clip(before + jnp.arange(-1, 3, dtype=jnp.int32)[:, None], 0, last)
+    near = kink_correction(jnp.take_along_axis(values, around, axis=0))
+    nodes = jnp.arange(last + 1, dtype=jnp.int32)[:, None]
+    return jnp.where(nodes == before, near[1], jnp.where(nodes == before + 1, near[2], 0.0))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxprice.contracts import Vanilla
 from jaxprice.market import CashDividends, Market
 from jaxprice.methods._shared.events import exercisable_today
-from jaxprice.numerics.uniform_grid import interpolate, kink_correction
+from jaxprice.numerics.uniform_grid import interpolate, kink_correction, monotone_kink_correction
 from jaxprice.status import Status
 
 
@@ -78,7 +78,7 @@ def before_dividend(
     probe = lax.stop_gradient(jnp.maximum(cash * jnp.abs(nodes.spacing) / 2, 1e-4))
     values = after.at(jnp.concatenate([left, probe[None]]))
     slope = (values[-1] - after.at_zero_spot) / probe
-    return nodes._replace(values=values[:-1] + slope * kink_correction(left))
+    return nodes._replace(values=values[:-1] + slope * monotone_kink_correction(left))
 
 
 def exercised(

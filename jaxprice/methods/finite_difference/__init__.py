@@ -9,12 +9,14 @@ from types import ModuleType
 
 from jax import Array
 
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import Asian, Option
 from jaxprice.market import Market
 from jaxprice.methods._shared.second_derivatives import solve_on_nodes
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.methods.finite_difference import one_factor, two_factor
 from jaxprice.methods.finite_difference.settings import GridSettings
+from jaxprice.methods.fourier.european import REVERSE_MODE
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
 from jaxprice.results import Solution
 
@@ -68,6 +70,11 @@ class FiniteDifference(GridSettings, AbstractMethod):
 
     def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
         return _grid(model).chunk_size(self, option, market, model)
+
+    def reverse_mode(
+        self, option: Option, market: Market, model: AbstractModel
+    ) -> ReverseMode | None:
+        return REVERSE_MODE if model.constant_vol is None else ReverseMode(least_inputs=8)
 
     def has_better_gamma_than_theta(self, model: AbstractModel) -> bool:
         return model.constant_vol is not None

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import Vanilla
 from jaxprice.market import Market
 from jaxprice.methods._shared.black import black
@@ -31,6 +32,8 @@ from jaxprice.numerics import filon
 from jaxprice.numerics.tangents import constant_in
 
 TOLERANCE = 1e-9
+# A model's parameters alone stay in forward mode. The dates reach `constant_in`.
+REVERSE_MODE = ReverseMode(least_inputs=12, forward_only=frozenset({"maturity", "dates"}))
 
 # A panel's width is at most this many times its distance from the integrand's pole at i/2.
 _WIDEST = 2.0

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import Asian, European, Option
 from jaxprice.errors import InputError
 from jaxprice.market import Market
 from jaxprice.methods._shared.second_derivatives import solve_on_nodes
 from jaxprice.methods.base import AbstractMethod, require_count, solved
-from jaxprice.methods.fourier.european import TOLERANCE, european_price
+from jaxprice.methods.fourier.european import REVERSE_MODE, TOLERANCE, european_price
 from jaxprice.methods.fourier.levy import levy_boundary, levy_price
 from jaxprice.models import AbstractLevyModel, AbstractModel
 from jaxprice.results import Solution
@@ -72,6 +73,11 @@ class Fourier(AbstractMethod):
 
     def chunk_size(self, option: Option, market: Market, model: AbstractModel) -> int:
         return 4 if _needs_grid(option, market) else 64
+
+    def reverse_mode(
+        self, option: Option, market: Market, model: AbstractModel
+    ) -> ReverseMode | None:
+        return REVERSE_MODE
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprice._runtime.queues import where_needed
+from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import American, Option
 from jaxprice.fields import take
 from jaxprice.market import CIR, Market
@@ -66,6 +67,11 @@ class IntegralEquation(AbstractMethod):
 
     def shared_fields(self, option: Option, market: Market, model: AbstractModel) -> frozenset[str]:
         return frozenset({"strike", "spot"} if market.has_flat_rates else ())
+
+    def reverse_mode(
+        self, option: Option, market: Market, model: AbstractModel
+    ) -> ReverseMode | None:
+        return ReverseMode(least_inputs=8)
 
     def solve(
         self, option: Option, market: Market, model: AbstractModel, key: Array | None

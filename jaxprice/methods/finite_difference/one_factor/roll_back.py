@@ -11,7 +11,7 @@ from jaxprice.contracts import American, Vanilla
 from jaxprice.market import Market
 from jaxprice.methods._shared.accrual import Carry, Discounted
 from jaxprice.methods._shared.time_slices import TimeSlice, before_dividend, exercised
-from jaxprice.methods.finite_difference.one_factor import step
+from jaxprice.methods.finite_difference.one_factor import adjoint, step
 from jaxprice.methods.finite_difference.one_factor.mesh import (
     Stage,
     mesh_ratio,
@@ -23,6 +23,8 @@ from jaxprice.models import AbstractModel
 
 # The share of even spacing in a time mesh that otherwise crowds both ends of a stage.
 _EVEN_SHARE = 0.1
+# A stage of no length lasts this long, or rounding would decide who exercises in its derivative.
+_INSTANT = 1e-10
 
 
 def roll_back(
@@ -95,8 +97,13 @@ class _Problem(NamedTuple):
         self, time_slice: TimeSlice, stage: Stage, was_negative: Array
     ) -> tuple[TimeSlice, Array]:
         """Step from a stage's end to its start."""
-        end, length = stage.event.time, stage.event.time - stage.start
-        ratios, tilt = time_slice.ratios, jnp.exp(stage.spacing / 2)
+        end = stage.event.time
+        if isinstance(self.option, American):
+            stage = stage._replace(start=stage.start - jnp.where(stage.start < end, 0.0, _INSTANT))
+        length = end - stage.start
+        # In derivatives the nodes all move by one factor, which is cheaper to put on the forward.
+        ratios, tilt = lax.stop_gradient(time_slice.ratios), jnp.exp(stage.spacing / 2)
+        moved = jnp.exp(stage.origin - lax.stop_gradient(stage.origin))
         # XLA aborts on a single kernel that is handed a derivative which it never uses.
         stage = stage._replace(origin=lax.stop_gradient(stage.origin))
         ratio_per_year = mesh_ratio(self.vol**2, stage.spacing)
@@ -121,8 +128,8 @@ class _Problem(NamedTuple):
                 taken=jnp.where(active & ~(turn > planned), taken, now.taken), time=time
             )
             if isinstance(self.option, American):
-                return self.hold_or_exercise(now, weights, stage, ratios, active)
-            return now._replace(nodes=step.hold(now.nodes, weights))
+                return self.hold_or_exercise(now, weights, stage, ratios, moved, active)
+            return now._replace(nodes=adjoint.hold(now.nodes, weights))
 
         def run(first: _State) -> _State:
             return lax.while_loop(lambda now: (now.taken < total).any(), advance, first)
@@ -141,7 +148,13 @@ class _Problem(NamedTuple):
         ), last.was_negative
 
     def hold_or_exercise(
-        self, now: _State, weights: step.Weights, stage: Stage, ratios: Array, active: Array
+        self,
+        now: _State,
+        weights: step.Weights,
+        stage: Stage,
+        ratios: Array,
+        moved: Array,
+        active: Array,
     ) -> _State:
         """An American option's step, back to `now.time`."""
         kind, later, discounted = self.option.kind, now.discounted, self.carry.discounted(now.time)
@@ -156,11 +169,12 @@ class _Problem(NamedTuple):
         at_the_money = (jnp.log(discounted.strike / discounted.spot) - stage.origin) / stage.spacing
         reach = jnp.where(pays, lax.stop_gradient(at_the_money) + 4, 0.0).max()
         reach = jnp.clip(reach, 0, len(ratios)).astype(int)
+        later, gain = (x._replace(spot=x.spot * moved) for x in (later, gain))
         right = step.Exercise(kind, ratios, later, gain, reach)
         at_zero = discounted.payoff(kind, 0.0)
         return now._replace(
             discounted=discounted,
-            nodes=step.hold_or_exercise(now.nodes, weights, right, was_negative & pays),
+            nodes=adjoint.hold_or_exercise(now.nodes, weights, right, was_negative & pays),
             at_zero_spot=jnp.where(
                 active & (at_zero > now.at_zero_spot), at_zero, now.at_zero_spot
             ),

@@ -36,6 +36,17 @@ class Weights(NamedTuple):
         excess = 1 + self.implicit * (self.tilt - 1) ** 2 / self.tilt
         return self.implicit + (excess + jnp.sqrt(excess * (excess + 4 * self.implicit))) / 2
 
+    @property
+    def factors(self) -> tuple[Array, Array, Array, Array]:
+        """The weights of the values before and after a node, and those of the two recurrences."""
+        before, after = self.tilt / self.pivot, 1 / (self.tilt * self.pivot)
+        return (
+            self.ratio * before,
+            self.ratio * after,
+            self.implicit * after,
+            self.implicit * before,
+        )
+
 
 class Exercise(NamedTuple):
     """The right to exercise during a step.
@@ -73,11 +84,6 @@ class Nodes(NamedTuple):
         return Nodes(values, jnp.zeros_like(values), jnp.zeros_like(values))
 
 
-def hold(nodes: Nodes, weights: Weights) -> Nodes:
-    """The values one step earlier, with no exercise."""
-    return _sweep(nodes, weights, None)
-
-
 def hold_or_exercise(nodes: Nodes, weights: Weights, right: Exercise, two_sided: Array) -> Nodes:
     """The values one step earlier, with exercise.
 
@@ -86,11 +92,8 @@ def hold_or_exercise(nodes: Nodes, weights: Weights, right: Exercise, two_sided:
     """
 
     def from_the_other_end(nodes: Nodes) -> Nodes:
-        swept = _sweep(
-            nodes._replace(values=jnp.where(two_sided, nodes.values[::-1], nodes.mirrored)),
-            weights._replace(tilt=1 / weights.tilt),
-            right._replace(ratios=right.ratios[::-1], reach=len(right.ratios)),
-        )
+        values = jnp.where(two_sided, nodes.values[::-1], nodes.mirrored)
+        swept = sweep(nodes._replace(values=values), *mirror_image(weights, right))
         return Nodes(nodes.values, swept.eliminated, swept.values)
 
     def the_greater(nodes: Nodes) -> Nodes:
@@ -100,49 +103,60 @@ def hold_or_exercise(nodes: Nodes, weights: Weights, right: Exercise, two_sided:
         )
 
     nodes = only_if(two_sided.any(), from_the_other_end, nodes)
-    return only_if(two_sided.any(), the_greater, _sweep(nodes, weights, right))
+    return only_if(two_sided.any(), the_greater, sweep(nodes, weights, right))
 
 
-def _row(array: Array, node: Array | int) -> Array:
+def mirror_image(weights: Weights, right: Exercise) -> tuple[Weights, Exercise]:
+    """The same step with the nodes in the opposite order."""
+    mirrored = right._replace(ratios=right.ratios[::-1], reach=len(right.ratios))
+    return weights._replace(tilt=1 / weights.tilt), mirrored
+
+
+def row(array: Array, node: Array | int) -> Array:
+    """The values at one node."""
     return lax.dynamic_index_in_dim(array, node, keepdims=False, allow_negative_indices=False)
 
 
-def _with_row(array: Array, node: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, row, node, 0, allow_negative_indices=False)
+def with_row(array: Array, node: Array, new: Array) -> Array:
+    """The array with new values at one node."""
+    return lax.dynamic_update_index_in_dim(array, new, node, 0, allow_negative_indices=False)
 
 
-def _sweep(nodes: Nodes, weights: Weights, right: Exercise | None) -> Nodes:
-    """Eliminate from the last node to the first, then substitute back and choose on the way."""
+def elimination(nodes: Nodes, weights: Weights) -> Array:
+    """The right-hand side, eliminated from the last node to the first."""
     values, last = nodes.values, len(nodes.values) - 1
-    before, after = weights.tilt / weights.pivot, 1 / (weights.tilt * weights.pivot)
-    of_low, of_high = weights.ratio * before, weights.ratio * after
-    of_next, of_previous = weights.implicit * after, weights.implicit * before
+    of_low, of_high, of_next, _ = weights.factors
 
     def eliminate(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         own, rows = state
         node = last - 1 - done
-        low, here, high = (_row(values, node + shift) for shift in (-1, 0, 1))
+        low, here, high = (row(values, node + shift) for shift in (-1, 0, 1))
         own = of_low * (low - here) + of_high * (high - here) + of_next * own
-        return own, _with_row(rows, node, own)
+        return own, with_row(rows, node, own)
 
-    change = jnp.zeros_like(values[0])
-    _, eliminated = lax.fori_loop(0, last - 1, eliminate, (change, nodes.eliminated))
+    return lax.fori_loop(0, last - 1, eliminate, (jnp.zeros_like(values[0]), nodes.eliminated))[1]
+
+
+def sweep(nodes: Nodes, weights: Weights, right: Exercise | None) -> Nodes:
+    """Eliminate, then substitute back from the first node to the last and choose on the way."""
+    values, last, of_previous = nodes.values, len(nodes.values) - 1, weights.factors[3]
+    eliminated, change = elimination(nodes, weights), jnp.zeros_like(values[0])
 
     def substitute(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = _row(eliminated, node) + of_previous * state[0]
-        return change, _with_row(state[1], node, _row(state[1], node) + change)
+        change = row(eliminated, node) + of_previous * state[0]
+        return change, with_row(state[1], node, row(state[1], node) + change)
 
     first_held = 0
     if right is not None:
-        choice, first_held = _Choice.of(weights, right), right.reach
+        choice, first_held = Choice.of(weights, right), right.reach
 
         def choose(node: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             change, values, deeper = state
-            value, ratio = _row(values, node), _row(right.ratios, node)
+            value, ratio = row(values, node), row(right.ratios, node)
             time_value = value - right.later.payoff(right.kind, ratio)
-            held = _row(eliminated, node) + of_previous * change
+            held = row(eliminated, node) + of_previous * change
             change = choice.change(held, right.gain.payoff(right.kind, ratio), time_value, deeper)
-            return change, _with_row(values, node, value + change), time_value
+            return change, with_row(values, node, value + change), time_value
 
         deepest = values[0] - right.later.payoff(right.kind, right.ratios[0])
         change, values, _ = lax.fori_loop(0, first_held, choose, (change, values, deepest))
@@ -150,7 +164,7 @@ def _sweep(nodes: Nodes, weights: Weights, right: Exercise | None) -> Nodes:
     return Nodes(values, eliminated, nodes.mirrored)
 
 
-class _Choice(NamedTuple):
+class Choice(NamedTuple):
     """The choice at a node between holding and exercising, with smooth pasting in between.
 
     Attributes:
@@ -168,8 +182,8 @@ class _Choice(NamedTuple):
     filled: Array
 
     @staticmethod
-    def of(weights: Weights, right: Exercise) -> "_Choice":
-        return _Choice(
+    def of(weights: Weights, right: Exercise) -> "Choice":
+        return Choice(
             weights.ratio / weights.pivot,
             0.5 / (weights.ratio + 1e-6),
             lax.stop_gradient(jnp.abs(weights.tilt - 1) * right.later.strike),
@@ -178,12 +192,16 @@ class _Choice(NamedTuple):
 
     def change(self, held: Array, gain: Array, time_value: Array, deeper: Array) -> Array:
         """A node's change. `deeper` is the time value at the node before, deeper in the money."""
+        floor, _, curvature = self.limits(gain, time_value, deeper)
+        is_free = (gain <= 0) | (held - floor >= curvature)
+        return jnp.where(is_free, held, floor + _paste(held - floor, curvature, self.coupling))
+
+    def limits(self, gain: Array, time_value: Array, deeper: Array) -> tuple[Array, Array, Array]:
+        """The change if the node is exercised, the net gain from that, and the curvature."""
         floor = gain - jnp.where(time_value < 0, self.filled * time_value, time_value)
         net_gain = gain - jnp.where(deeper > 0, deeper, 0.0)
         curvature = jnp.where(net_gain > 0, net_gain, 0.0) * self.curvature_per_gain
-        curvature = jnp.where(curvature < self.steepest, curvature, self.steepest)
-        is_free = (gain <= 0) | (held - floor >= curvature)
-        return jnp.where(is_free, held, floor + _paste(held - floor, curvature, self.coupling))
+        return floor, net_gain, jnp.where(curvature < self.steepest, curvature, self.steepest)
 
 
 def _paste(excess: Array, curvature: Array, coupling: Array) -> Array:

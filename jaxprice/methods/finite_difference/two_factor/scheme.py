@@ -17,11 +17,12 @@ One factorisation of P then serves the whole period.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice._runtime.reverse.adjoints import with_adjoint
 from jaxprice.methods.finite_difference.two_factor.operators import Operator, Stencil
 
 _MOST_STEPS = 20_000
@@ -133,6 +134,25 @@ def _factorised(stencil: Stencil, weight: Array, axis: int) -> _Factors:
 
 
 def _solved(factors: _Factors, right: Array, axis: int) -> Array:
+    """The solution of one tridiagonal system, whose adjoint is that of the transposed system."""
+
+    def adjoint(inputs: tuple[_Factors, Array], _: None, found: Array, by_found: Array) -> Any:
+        (inverse_pivot, below, above), right = inputs
+
+        def at(shift: int, array: Array) -> Array:
+            return jnp.roll(array, -shift, axis)
+
+        transposed = _Factors(jnp.ones_like(below), at(-1, above), at(1, below))
+        by_row = _swept(transposed, _bordered(_inside(by_found)), axis)
+        eliminated, by_eliminated = found - above * at(1, found), by_row - at(1, below * by_row)
+        parts = by_row * right, by_row * at(-1, eliminated), by_eliminated * at(1, found)
+        shared = [index for index, size in enumerate(below.shape) if size == 1]
+        return _Factors(*(x.sum(shared, keepdims=True) for x in parts)), by_row * inverse_pivot
+
+    return with_adjoint(lambda x, _: (_swept(*x, axis), None), adjoint, (factors, right), None)[0]
+
+
+def _swept(factors: _Factors, right: Array, axis: int) -> Array:
     """Both sweeps, in place."""
     last = right.shape[axis] - 2
 
