@@ -149,7 +149,10 @@ def _solved(factors: _Factors, right: Array, axis: int) -> Array:
         shared = [index for index, size in enumerate(below.shape) if size == 1]
         return _Factors(*(x.sum(shared, keepdims=True) for x in parts)), by_row * inverse_pivot
 
-    return with_adjoint(lambda x, _: (_swept(*x, axis), None), adjoint, (factors, right), None)[0]
+    def forward(inputs: tuple[_Factors, Array], _: None) -> tuple[Array, None]:
+        return _swept(*inputs, axis), None
+
+    return with_adjoint(forward, adjoint, (factors, right), None)[0]
 
 
 def _swept(factors: _Factors, right: Array, axis: int) -> Array:
