@@ -81,7 +81,7 @@ def fit_doubt(samples: list[Sample]) -> pd.Series:
             right.append(terms[::6])
     fits = [_quoted(grid_samples.sample(strip)) for strip in grid_samples.real_fits()]
     # The margin stands for the curves that the fits had, and for fits like them.
-    kept = [pd.concat(right), pd.concat(fits).mul(1.1)]
+    kept = [pd.concat(right), pd.concat(fits).mul(1.2)]
     alarm = np.repeat([0.005, 0.3], [len(x) for x in kept])
     # In units of the tolerance the programme is well scaled.
     above, below = pd.concat(wrong) / TOLERANCE, pd.concat(kept) / TOLERANCE

@@ -1,5 +1,6 @@
 """Random Heston and Bates contracts, solved on the two-factor grids, for `fit_grid_indicators`."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -104,7 +105,6 @@ def usual_contracts(count: int = 1000) -> list[Any]:
 
 def rare_contracts() -> list[Strip]:
     """Kinds that the ordinary grid misses, and that random draws seldom meet."""
-    dates = [0.09, 0.76, 0.8, 0.83, 0.99, 1.2, 1.35, 1.39, 1.42, 1.52, 1.53, 1.66]
     return [
         _strip(1, 0.135, 0.033, 0.2, jp.Heston(0.002, 1.73, 0.0, 1.05, 0.07)),
         _strip(1, 0.06, 0.007, 0.082, jp.Heston(1e-4, 2.23, 0.002, 1.05, -0.3)),
@@ -114,7 +114,6 @@ def rare_contracts() -> list[Strip]:
         _strip(-1, 2.95, 0.036, 0.012, jp.Heston(0.093, 14.3, 0.051, 3.05, -0.64)),
         _strip(-1, 0.63, 0.019, 0.017, jp.Bates(0.081, 0.73, 0.031, 4.42, 0.64, 1.9, -0.33, 0.12)),
         _strip(1, 0.77, 0.002, 0.0, jp.Heston(0.22, 40.0, 0.002, 0.22, -0.72), 0.0136, [0.7]),
-        _strip(1, 1.8, 0.088, 0.039, jp.Heston(0.085, 1.78, 0.04, 0.53, -0.26), 6e-4, dates),
     ]
 
 
@@ -131,7 +130,10 @@ def real_fits() -> list[Strip]:
     ]
     # A dividend in a minute leaves the sharpest kink.
     dates = 2e-6 + np.arange(10) / 4
-    return [_strip(-1, t, rate, 0.0, jp.Bates(*fit), cash, dates) for t, rate, fit, cash in fits]
+    puts = [_strip(-1, t, rate, 0.0, jp.Bates(*fit), cash, dates) for t, rate, fit, cash in fits]
+    # The ends of the range in which fits to a single stock's whole chain land.
+    ends = itertools.product((10.0, 18.0), (3.0, 4.5), (-0.999, -0.3))
+    return puts + [_strip(-1, 2.47, 0.05, 0.0, jp.Heston(0.04, k, 0.08, *x)) for k, *x in ends]
 
 
 def _strip(

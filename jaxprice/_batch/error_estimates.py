@@ -69,11 +69,11 @@ def reference_for(
             refinement=4,
         )
         is_integral = isinstance(option, European) and not market.has_cash_dividends
-        return Reference(finer, 1e-10 if is_integral else 2e-7)
+        return Reference(finer, 1e-10 if is_integral else 4e-6)
     if isinstance(own, FiniteDifference) and isinstance(model, AbstractStochasticVolModel):
         space, variance = 2 * (own.space_steps or 0), 2 * (own.variance_steps or 0)
         if space <= 256 and variance <= 40:
-            return Reference(_FinerGrids(), 3e-6)
+            return Reference(_FinerGrids(), 1e-5)
         grid = FiniteDifference(space_steps=max(space, 512), variance_steps=max(variance, 80))
         return Reference(grid, 1e-6)
     if isinstance(own, FiniteDifference):

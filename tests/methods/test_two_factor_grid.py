@@ -149,14 +149,19 @@ def test_bates_without_jumps_is_heston():
 
 
 def assert_inside_the_bounds(cases):
-    """Early exercise adds no more than the interest on the strike and the yield on the spot."""
+    """Early exercise adds no more than the interest on the strike and the yield on the spot.
+
+    Some of these prices are withheld. `test_two_factor_corners.py` checks which may be.
+    """
     kind, rate, dividend_yield = (column(cases, x) for x in ("kind", "rate", "dividend_yield"))
     maturity = column(cases, "days") / 365
     on_strike, on_spot = (kind * np.expm1(-x * maturity) for x in (rate, dividend_yield))
     most = 100 * np.maximum(on_strike, 0) + SPOTS * np.maximum(-on_spot, 0)
     found, least, size = run(cases), european(cases), np.maximum(SPOTS, 100.0)
-    assert (found >= np.maximum(least - 1e-7 * size, kind * (SPOTS - 100))).all()
-    assert (found <= least + most + 2e-4 * size).all()
+    is_priced = np.isfinite(found)
+    assert is_priced.mean() > 0.7
+    assert (found >= np.maximum(least - 1e-7 * size, kind * (SPOTS - 100)))[is_priced].all()
+    assert (found <= least + most + 2e-4 * size)[is_priced].all()
 
 
 def test_extreme_variances_stay_inside_the_bounds():
@@ -177,10 +182,11 @@ def test_jumps_beside_a_vanishing_variance_stay_inside_the_bounds():
     )
 
 
+@pytest.mark.slow
 def test_a_variance_stuck_at_zero_leaves_no_sawtooth():
     case = ORDINARY._replace(days=1825, rate=0.1, v0=0.04, kappa=0.0, xi=4.5, rho=0.5)
     spots = np.linspace(96.0, 116.0, len(SPOTS))[:, None]
-    assert (np.diff(run([case], functools.partial(plain, spots=spots)), axis=0) < 0).all()
+    assert (np.diff(accurate([case] * BLOCK, spots), axis=0) < 0).all()
 
 
 def test_prices_scale_from_cents_to_a_hundred_thousand():

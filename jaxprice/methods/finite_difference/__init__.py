@@ -13,7 +13,7 @@ from jaxprice._runtime.reverse import ReverseMode
 from jaxprice.contracts import Asian, Option
 from jaxprice.market import Market
 from jaxprice.methods._shared.second_derivatives import solve_on_nodes
-from jaxprice.methods.base import AbstractMethod
+from jaxprice.methods.base import AbstractMethod, solved
 from jaxprice.methods.finite_difference import one_factor, two_factor
 from jaxprice.methods.finite_difference.settings import GridSettings
 from jaxprice.methods.fourier.european import REVERSE_MODE
@@ -78,6 +78,22 @@ class FiniteDifference(GridSettings, AbstractMethod):
 
     def has_better_gamma_than_theta(self, model: AbstractModel) -> bool:
         return model.constant_vol is not None
+
+
+class _Unchecked(FiniteDifference):
+    def solve(
+        self, option: Option, market: Market, model: AbstractModel, key: Array | None
+    ) -> Solution:
+        return solved(super().solve(option, market, model, key).value)
+
+
+def unchecked(method: AbstractMethod, model: AbstractModel) -> AbstractMethod:
+    """The default two-factor grid without its test of convergence. Any other method stays as it is.
+
+    A fit must pass through parameters at which some prices are in doubt, and may end there.
+    """
+    is_checked = method == FiniteDifference() and isinstance(model, AbstractStochasticVolModel)
+    return _Unchecked() if is_checked else method
 
 
 def _grid(model: AbstractModel) -> ModuleType:

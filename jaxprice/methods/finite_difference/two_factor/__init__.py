@@ -61,7 +61,12 @@ def solve(
     is_sized = method.space_steps is not None or method.variance_steps is not None
     fine = None if is_sized else _grid(method, *_FINE)
     grid = _price_grid(method, option, market, model)
-    return solved(grid_price(grid, fine, option, market, model)[0])
+    value, doubted = grid_price(grid, fine, option, market, model)
+    # Settings of the caller's own are a choice of accuracy too.
+    if method.time_steps is not None or method.scheme != "crank_nicolson":
+        return solved(value)
+    status = jnp.where(doubted, Status.NOT_CONVERGED.value, Status.OK.value)
+    return Solution(value, jnp.broadcast_to(status, value.shape).astype(jnp.int32))
 
 
 def finer_price(option: Vanilla, market: Market, model: AbstractStochasticVolModel) -> Array:

@@ -24,19 +24,19 @@ DIFFICULTY_WEIGHTS = {
     "jumps and dispersion": 0.511,
     "low end": 358.0,
     "low start": 74.1,
-    "moving boundary": 1.2,
     "ringing": 26.1,
     "rising variance": 6.46,
     "slow reversion": 35.5,
 }
 DOUBT_WEIGHTS = {
-    "european gap, from zero": 12300.0,
-    "european gap, one line": 1280.0,
-    "gap": 126.0,
-    "kink": 198.0,
-    "kink, from zero": 2780.0,
-    "kink, spot used up": 3110.0,
-    "widest gap": 832.0,
+    "european gap, from zero": 13600.0,
+    "european gap, one line": 1570.0,
+    "gap": 8.12,
+    "kink": 155.0,
+    "kink, from zero": 3270.0,
+    "kink, spot used up": 3650.0,
+    "widest gap": 429.0,
+    "widest gap, slow reversion": 270.0,
 }
 # The two grids may cross by chance, so a gap counts for this many nodes on either side.
 _NEIGHBOURS = 16
@@ -48,6 +48,18 @@ _NEAR_BOUNDARY = 0.05
 
 def weighted(weights: dict[str, float], terms: dict[str, Array]) -> Array:
     return sum((weights[name] * term for name, term in terms.items()), jnp.zeros(()))
+
+
+def difficulty(
+    kinds: Array, option: Vanilla, market: Market, model: AbstractStochasticVolModel
+) -> Array:
+    """The error indicator of the ordinary grid, (P, B)."""
+    # Each dividend moves a call's boundary, which a yield holds far out among the sparse nodes.
+    # That matters only beside a jagged curve, which the script does not draw: the sweep checks it.
+    earned = jnp.maximum(market.yield_integral(option.maturity), 0.0)
+    count = market.dividend_schedule(option.maturity).counts.sum(-1).astype(earned.dtype)
+    fitted = weighted(DIFFICULTY_WEIGHTS, difficulty_terms(kinds, option, market, model))
+    return fitted + 1.2 * (kinds > 0) * count * earned
 
 
 def difficulty_terms(
@@ -87,11 +99,8 @@ def difficulty_terms(
         "jumps": scales.std_dev**2 / (scales.variance * maturity) - 1,
         "jumps and dispersion": dispersion * (model.jumps is not None),
     }
-    # Each dividend moves a call's boundary, which a yield holds far out among the sparse nodes.
-    moves = (kinds > 0) * dividends.counts.sum(-1).astype(stake.dtype) * jnp.maximum(earned, 0.0)
     # Along one line the values ring, and exercise turns that into a premium even with no stake.
-    others = {"moving boundary": moves, "ringing": one_line}
-    return {name: stake * x for name, x in roughness.items()} | others
+    return {name: stake * x for name, x in roughness.items()} | {"ringing": one_line}
 
 
 def doubt_terms(
@@ -121,10 +130,13 @@ def doubt_terms(
     scales = Scales.of(model, option.maturity)
     dispersion = scales.dispersion
     one_line = model.rho**10 * dispersion / (dispersion + 3) / (1 + model.kappa)
-    from_zero = model.rho**10 * _low_start(model, scales) ** 2 / (1 + (model.kappa / 6) ** 4)
+    # A variance that reverts within weeks leaves the ordinary grid far worse than the fine one.
+    is_slow = 1 / (1 + (model.kappa / 6) ** 4)
+    from_zero = model.rho**10 * _low_start(model, scales) ** 2 * is_slow
     return {
         "gap": gap,
         "widest gap": in_price.max(0),
+        "widest gap, slow reversion": in_price.max(0) * is_slow,
         "european gap, one line": european * one_line,
         "european gap, from zero": european * from_zero,
         "kink": kinks,

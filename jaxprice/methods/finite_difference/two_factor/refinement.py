@@ -12,9 +12,8 @@ from jaxprice.fields import leaves
 from jaxprice.market import Market
 from jaxprice.methods._shared.events import events_from_today
 from jaxprice.methods.finite_difference.two_factor.error_indicators import (
-    DIFFICULTY_WEIGHTS,
     DOUBT_WEIGHTS,
-    difficulty_terms,
+    difficulty,
     doubt_terms,
     weighted,
 )
@@ -62,8 +61,7 @@ def solve_grids(
     if fine is None:
         return [solve_grid(grid, kinds, option, market, model)]
 
-    difficulty = weighted(DIFFICULTY_WEIGHTS, difficulty_terms(kinds, option, market, model))
-    excess = jnp.clip((difficulty - 1) / _HANDOVER, 0.0, 1.0)
+    excess = jnp.clip((difficulty(kinds, option, market, model) - 1) / _HANDOVER, 0.0, 1.0)
     share = excess**2 * (3 - 2 * excess)
     ordinary = solve_grid(grid, kinds, option, market, model)
 
