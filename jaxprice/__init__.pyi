@@ -1,7 +1,9 @@
 from ._runtime.cache import enable_cache as enable_cache
 from .boundaries import exercise_boundary as exercise_boundary
 from .calibration import Fit as Fit
+from .calibration import FittedParameters as FittedParameters
 from .calibration import calibrate as calibrate
+from .calibration import fit_parameters as fit_parameters
 from .calibration import implied_market as implied_market
 from .calibration import load_fit as load_fit
 from .continuation import ContinuationValue as ContinuationValue

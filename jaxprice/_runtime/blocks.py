@@ -1,7 +1,7 @@
 """Run a compiled function over a table of any length without compiling it for that length."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -41,21 +41,34 @@ def in_blocks(
     (rows,) = {leaf.batch_shape[0] for leaf in leaves(arguments) if leaf.batch_shape}
     block = size or next((size for size in _SIZES if rows <= 4 * size), _SIZES[-1])
     arguments = jax.device_get(arguments)
-    # A precision that the caller set with `with` holds for the caller's thread only.
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(start: int) -> Any:
         chosen = np.minimum(np.arange(start, start + block), rows - 1)
-        with jax.enable_x64(x64):
-            return jax.device_get(function(*rows_of(arguments, chosen)))
+        return jax.device_get(function(*rows_of(arguments, chosen)))
 
-    # The first block runs alone, so that the function is traced and compiled once.
-    results, later = [run(0)], range(block, rows, block)
-    with ThreadPoolExecutor(cores()) as pool:
-        for result in pool.map(run, later):
-            results.append(result)
-            progress(len(results) / (len(later) + 1))
+    results = on_threads(run, range(0, rows, block), progress)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *results)
+
+
+def on_threads(
+    function: Callable[[Any], _Tree],
+    items: Sequence[Any],
+    progress: Callable[[float], None] = lambda share: None,
+) -> list[_Tree]:
+    """`function` of each item, a thread per core. The first runs alone, and so compiles once."""
+    # A precision that the caller set with `with` holds for the caller's thread only.
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(item: Any) -> _Tree:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    results = [function(items[0])]
+    with ThreadPoolExecutor(cores()) as pool:
+        for result in pool.map(run, items[1:]):
+            results.append(result)
+            progress(len(results) / len(items))
+    return results
 
 
 def cores() -> int:

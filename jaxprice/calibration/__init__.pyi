@@ -4,4 +4,6 @@ from .fit import load_fit as load_fit
 from .fitting import calibrate as calibrate
 from .losses import LOSSES as LOSSES
 from .names import MODELS as MODELS
+from .parameters import FittedParameters as FittedParameters
+from .parameters import fit_parameters as fit_parameters
 from .scoring import Score as Score

@@ -2,23 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxprice.calibration.defect_correction import SearchSettings
+from jaxprice.calibration.constraints import finite_range
+from jaxprice.calibration.defect_correction import THOROUGH, Settings
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.implicit import is_traced
-from jaxprice.calibration.losses import LOSSES
+from jaxprice.calibration.minimising import LOOSE, search_settings
 from jaxprice.calibration.names import inner_model
 from jaxprice.calibration.quote_table import QuoteTable
-from jaxprice.calibration.search import Tolerance, levenberg_marquardt, with_optax
-from jaxprice.calibration.space import ParameterSpace, example_of
-from jaxprice.errors import InputError, UnsupportedError
-from jaxprice.fields import leaves
-from jaxprice.methods.base import require_count
+from jaxprice.errors import InputError
+from jaxprice.fields import Parameter, leaves
 from jaxprice.models import AbstractModel, PerExpiry
 from jaxprice.surface import Surface
 
@@ -28,8 +25,8 @@ Start = type[AbstractModel | Surface] | AbstractModel | PerExpiry | Surface | Fi
 
 # Up to this many grid solves a pricing, it costs little to find the minimum to many digits.
 _FEW_SOLVES = 24
-# The loose tolerances stop within about a standard error of the minimum, for a chain and a slice.
-_TIGHT, _LOOSE, _LOOSE_PER_EXPIRY = 1e-6, 5e-3, 5e-2
+# This tolerance stops within about a standard error of a slice's minimum.
+_LOOSE_PER_EXPIRY = 5e-2
 _MANY_QUOTES = 250
 
 
@@ -81,80 +78,66 @@ def starting_model(model: Any) -> AbstractModel | PerExpiry:
     return model
 
 
-def start_points(
-    space: ParameterSpace,
-    start: AbstractModel | PerExpiry,
-    maturities: np.ndarray,
-    count: int,
-    is_given: bool,
-) -> np.ndarray:
-    """Coordinates of shape (start, problem, parameter), the caller's own point first."""
-    points = np.repeat(space.starts(count)[:, None], maturities.size, axis=1)
-    if is_given:
-        nearest = np.zeros(maturities.size, int)
-        if isinstance(start, PerExpiry):
-            nearest = np.abs(maturities[:, None] - np.asarray(start.maturities)).argmin(axis=1)
-        fields = jax.tree.leaves(inner_model(start))
-        given = np.stack([np.take(np.asarray(x, float), nearest, mode="clip") for x in fields], -1)
-        points[0] = space.coordinates(given[:, space.free])
-    return points
-
-
-def default_starts(table: QuoteTable, space: ParameterSpace, per_expiry: bool) -> int:
-    """More parameters make more local minima, and more quotes make fewer."""
-    parameters = space.free.size
-    return parameters if table.size > _MANY_QUOTES and not per_expiry else 2 * parameters
-
-
-def search_settings(
-    table: QuoteTable, space: ParameterSpace, options: FitOptions, per_expiry: bool
-) -> SearchSettings:
-    """The caller's settings, with defaults that suit the quotes."""
-    optimizer, tolerance, max_steps = options.optimizer, options.tolerance, options.max_steps
-    is_noisy = optimizer is not None or table.chosen.needs_key
-    if tolerance is None:
-        is_costly = table.size and table.slow_solves(space.template) > _FEW_SOLVES
-        loose = _LOOSE_PER_EXPIRY if per_expiry else _LOOSE
-        tolerance = loose if is_noisy or is_costly else _TIGHT
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
-        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
-    if max_steps is None:
-        max_steps = 1000 if optimizer is None else 10_000
-    require_count("max_steps", max_steps, 1)
-    rounding = float(np.finfo(table.quotes.mid.dtype).eps)
-    least_error = 1e-5 if is_noisy else max(1e-8, 10 * rounding)
-    return SearchSettings(
-        search=levenberg_marquardt if optimizer is None else with_optax(optimizer),
-        tolerance=Tolerance(max(float(tolerance), 100 * rounding), least_error),
-        max_steps=max_steps,
-        robust=options.robust,
-        progress=progress_of(options),
-    )
-
-
-def screen(table: QuoteTable, loss: str) -> None:
-    """Leave out the quotes that this loss cannot use."""
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise InputError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}.")
-    if loss == "vol":
-        if not table.has_vols:
-            raise UnsupportedError("The vol loss cannot fit Asian options or use a CIR rate.")
-        table.leave_out(np.isnan(table.quoted_vol), "with no implied volatility")
-    if loss in ("spread", "outside"):
-        if table.size and not table.has_spread.any():
+def example_of(kind: type[AbstractModel]) -> AbstractModel:
+    """A model of this class, with each parameter where its start points are centred."""
+    values = {}
+    for field in dataclasses.fields(kind):
+        declared = field.metadata.get("converter")
+        if isinstance(declared, Parameter):
+            limits = declared.starts or declared.bounds or (declared.low, declared.high)
+            values[field.name] = float(sum(finite_range(*limits))) / 2
+        elif field.default is dataclasses.MISSING:
             raise InputError(
-                f"The {loss} loss needs bids and asks, and these quotes have only mids."
+                f"{kind.__name__}.{field.name} does not say where to start. Pass a model to start "
+                "from, or declare eqx.field(converter=jp.Parameter(bounds=..., starts=...))."
             )
-        table.leave_out(~table.has_spread, "with no bid and ask")
+    try:
+        return kind(**values)
+    except TypeError as error:
+        raise InputError(
+            f"Cannot make a {kind.__name__} ({error}). Pass one to start from."
+        ) from None
+
+
+def given_start(start: AbstractModel | PerExpiry, maturity: float) -> np.ndarray:
+    """The parameters of the caller's model, at its expiry nearest to this one."""
+    nearest = (
+        np.abs(np.asarray(start.maturities) - maturity).argmin()
+        if isinstance(start, PerExpiry)
+        else 0
+    )
+    fields = jax.tree.leaves(inner_model(start))
+    return np.array([np.take(np.asarray(x, float), nearest, mode="clip") for x in fields])
+
+
+def settings_for(
+    table: QuoteTable, model: AbstractModel, parameters: int, is_given: bool, options: FitOptions
+) -> tuple[Settings, bool]:
+    """The caller's settings with defaults that suit the quotes, and whether to spare Jacobians."""
+    tolerance, starts = options.tolerance, options.starts
+    is_simulated = table.chosen.needs_key
+    is_costly = table.size > 0 and table.flat.slow_solves(model) > _FEW_SOLVES
+    if tolerance is None and (is_costly or is_simulated or options.optimizer is not None):
+        tolerance = _LOOSE_PER_EXPIRY if options.per_expiry else LOOSE
+    if starts is None:
+        # More parameters make more local minima, and more quotes make fewer.
+        is_large = table.size > _MANY_QUOTES and not options.per_expiry
+        starts = 1 if is_given else parameters if is_large else 2 * parameters
+    settings = search_settings(
+        optimizer=options.optimizer,
+        tolerance=tolerance,
+        max_steps=options.max_steps,
+        is_total=False,
+        robust=options.robust,
+        starts=starts,
+        is_simulated=is_simulated,
+    )
+    return settings, is_costly and table.method is None and settings.tolerance.share >= THOROUGH
 
 
 def shortage(table: QuoteTable, parameters: int, per_expiry: bool) -> str | None:
     """Why there are too few quotes, if so. Otherwise the expiries that are short are left out."""
-    option = table.quotes.option
-    strike = np.zeros(table.size) if option.strike is None else option.strike / table.market.spot
-    # A call and a put at one strike say the same about the model. A bare payoff says nothing.
-    telling = np.isfinite(table.quoted_vol) | (not table.has_vols)
-    distinct, _ = np.unique(np.stack([table.maturity, strike])[:, telling], axis=1)
+    distinct = table.maturity[table.flat.informative()] if table.size else np.zeros(0)
     expiries, counts = np.unique(distinct * per_expiry, return_counts=True)
     needed, most = parameters + (parameters > 1), counts.max(initial=0)
     if most < needed:

@@ -1,188 +1,268 @@
-"""The search of a fit: defect correction inside a trust region.
+"""One round of a fit: defect correction inside a trust region.
 
 Let x be the model's parameters in the coordinates of `space.py`, f_i(x) the pricing method's value
 for quote i, and rho_i that quote's cost from `losses.py`. A fit solves
 
     minimise  L(x) = sum_i rho_i(f_i(x))  over the feasible set.                        (1)
 
-An American price is costly, so the search runs on the European surrogate g of `surrogates.py`. The
-defect d = f - g varies slowly. It is known at an anchor a, and is continued with slopes B:
+An American price is costly, so the search runs on the European surrogate g of `surrogates.py`,
+corrected to have the method's own value f and autodiff Jacobian J at an anchor a:
 
-    m(x) = g(x) + d(a) + B (x - a),      M(x) = sum_i rho_i(m_i(x)).                    (2)
+    m(x) = f(a) + J (x - a) + c (g(x) - g(a) - g'(a) (x - a)),   M(x) = sum_i rho_i(m_i(x)).   (2)
 
-The first anchor is the minimum of M over all start points, with B = 0 and with the defect that
-each quote has under Black-Scholes at its implied volatility. Each correction then prices once:
+So g lends only its curvature, and M has the gradient of L at a (Alexandrov et al., 1998). The
+`damping` c is 1 but for an American option close to exercise. The first search runs from all start
+points with J = c g', and with the f - c g that each quote has under Black-Scholes at its implied
+volatility. Each round after it prices once:
 
     t = argmin M(x) over max |x - a| <= R, by a local search from `search.py`.          (3)
     Stop if the predicted gain L(a) - M(t) is negligible.                               (4)
     Move the anchor to t if the true gain L(a) - L(t) is positive.                      (5)
     Double R if the true gain is over half of the predicted one. Otherwise set R to
     max |t - a| / 2, or to max |t - a| / 4 if the anchor did not move.                  (6)
-    With s = t - a, a move adds (d(t) - d(a) - B s) s^T / (s^T s) to B.                 (7)
 
-After two poor predictions, or at a tight tolerance, B is measured by finite differences instead.
-Since (5) uses true prices, the surrogate sets the pace and not the answer.
+Prices may also come without their Jacobian. Then J = c g' stands in for it, until a second poor
+prediction, after which `State.needs_jacobian` asks for the true one.
 
-| Symbol | Code                    | Symbol | Code             |
-|--------|-------------------------|--------|------------------|
-| a, t   | `x`, `trial`            | L(a)   | `cost`           |
-| f      | `objective.true_values` | M(t)   | `predicted`      |
-| m      | `objective.values`      | R      | `radius`         |
-
-A fit per expiry is one such problem for each expiry. They run side by side, a row for each.
+| Symbol | Code                      | Symbol | Code               |
+|--------|---------------------------|--------|--------------------|
+| a, t   | `anchor.x`, `trial.x`     | L(a)   | `cost`             |
+| f, J   | `anchor.values, jacobian` | M(t)   | `trial.local.cost` |
+| g, g'  | `anchor.surrogate`        | R      | `radius`           |
 """
 
-import dataclasses
 import enum
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxprice.calibration.objective import Objective
-from jaxprice.calibration.search import Minima, SearchTask, Tolerance, best_of
+from jaxprice._runtime.compiling import compiled
+from jaxprice.calibration.losses import Loss
+from jaxprice.calibration.search import (
+    LevenbergMarquardt,
+    Minimum,
+    Optax,
+    Point,
+    Tolerance,
+    choose,
+    search,
+)
+from jaxprice.calibration.space import ParameterSpace
+from jaxprice.calibration.steps import QuadraticModel
+from jaxprice.calibration.surrogates import EuropeanSurrogate, FirstGuess, OwnPrices
+from jaxprice.numerics.namespaces import namespace
 
 # The constants here and in `search.py` are rules of thumb, with no tuning on record. They are
 # checked by `python -m benchmarks.recovery`, which fits each model to its own American prices.
 
-_MOST_CORRECTIONS = 30
-# After this many, a fit whose loss no longer falls fourfold in a correction settles for less.
-# Without that test on the fall, and without (7), Kou and FMLS stopped up to 5% from the truth.
-_STRICT_CORRECTIONS = 6
-# Slopes that were measured further away than this are measured again.
-_STALE = 0.1
-# Below this tolerance the defect's slopes matter, so they are always measured.
-_THOROUGH = 1e-4
+_MOST_ROUNDS = 30
+# After this many, a fit whose loss no longer falls fourfold in a round settles for less.
+_STRICT_ROUNDS = 6
+# Below this tolerance a fit looks again from all its start points, once it has true prices.
+THOROUGH = 1e-4
 # The local searches go this much further than (4), so that what they leave undone is not a gain.
 _INNER_ACCURACY = 20
 
 
 class Outcome(enum.IntEnum):
-    """How one problem ended."""
+    """How a fit ended."""
 
     OPEN = 0
     CONVERGED = 1
     OUT_OF_STEPS = 2
-    OUT_OF_CORRECTIONS = 3
+    OUT_OF_ROUNDS = 3
     NO_PRICES = 4
+    BLOCKED = 5
+    """The loss would fall further, but only where the method gives no price."""
+    INVALID = 6
 
 
-@dataclasses.dataclass(frozen=True)
-class SearchSettings:
-    """How to search, and when to stop."""
+class Settings(NamedTuple):
+    """How to search, and when to stop.
 
-    search: Callable[[SearchTask, Tolerance, int], Minima]
+    Attributes:
+        rule: The optimiser.
+        tolerance: What gain is negligible.
+        max_steps: The most steps of one search.
+        total_steps: The most steps of all searches together.
+        robust: Whether the weight of outlying quotes fades.
+        starts: The number of start points: the given one, and then those of the space.
+    """
+
+    rule: LevenbergMarquardt | Optax
     tolerance: Tolerance
-    max_steps: int
-    robust: bool
-    progress: Callable[[float, str], object]
+    max_steps: Any
+    total_steps: Any
+    robust: Any
+    starts: Any
 
 
-def minimise(
-    objective: Objective, starts: np.ndarray, settings: SearchSettings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each problem's best point and `Outcome`, from starts of shape (start, problem, :)."""
-    plain, count = objective.loss, starts.shape[1]
-    outcome, everyone = np.full(count, Outcome.OPEN), np.arange(count)
-    settings.progress(0.0, "searching")
-    x = _first_anchor(objective, starts, outcome, settings)
-    if not (outcome == Outcome.OPEN).any():
-        return x, outcome
+class Problem(NamedTuple):
+    """What stays the same from round to round."""
 
-    settings.progress(0.3, "pricing")
-    truth = objective.true_values(x, outcome == Outcome.OPEN)
-    values = truth[0]
-    outcome[(outcome == Outcome.OPEN) & np.isnan(values).any(axis=1)] = Outcome.NO_PRICES
-    objective.anchor(x, outcome == Outcome.OPEN, truth)  # (2)
-    thorough = settings.tolerance.share < _THOROUGH and not objective.surrogate.is_exact
-    radius, measured_at = np.full(count, np.inf), np.full_like(x, np.inf)
-    misses, earlier = np.zeros(count, int), np.full(count, np.inf)
-
-    for correction in range(_MOST_CORRECTIONS):
-        if not (outcome == Outcome.OPEN).any():
-            break
-        settings.progress(1 - 0.5 * 0.7**correction, "refining")
-        stale = np.abs(x - measured_at).max(axis=1) > _STALE
-        needs_slopes = (misses > 1) | (thorough and correction > 0)
-        if (wanted := (outcome == Outcome.OPEN) & stale & needs_slopes).any():
-            objective.measure_slopes(wanted)
-            # Better slopes earn the surrogate back some of the trust that it lost without them.
-            radius[wanted & np.isinf(measured_at[:, 0])] *= 8
-            measured_at[wanted], stale[wanted] = x[wanted], False
-        if settings.robust:
-            objective.loss = plain.robust_about(values, x.shape[1])
-        terms = objective.loss(values, everyone)
-        cost, weight = terms.cost.sum(axis=1), terms.weight.sum(axis=1)  # (1)
-
-        # (3). The first guess at the defect may have favoured the wrong basin, so look again.
-        candidates = np.concatenate([x[None], starts]) if thorough and correction == 0 else x[None]
-        trial, predicted = _search(objective, candidates, outcome, settings, radius)
-
-        # (4). A thorough fit does not stop on slopes that are stale.
-        is_slow, earlier = (correction >= _STRICT_CORRECTIONS) & (cost > earlier / 4), cost
-        strict = settings.tolerance.negligible(cost, weight)
-        relaxed = settings.tolerance.relaxed().negligible(cost, weight)
-        worthwhile = cost - predicted > np.where(is_slow, relaxed, strict)
-        outcome[(outcome == Outcome.OPEN) & ~worthwhile & ~(thorough & stale)] = Outcome.CONVERGED
-        trying = (outcome == Outcome.OPEN) & worthwhile
-        if not trying.any():
-            continue
-
-        # (5)
-        truth = objective.true_values(trial, trying)
-        gain = cost - objective.loss(truth[0], everyone).cost.sum(axis=1)
-        better, as_predicted = trying & (gain > 0), gain > (cost - predicted) / 2
-        misses += trying & ~as_predicted
-
-        # (6)
-        length = np.abs(trial - x).max(axis=1)
-        radius = np.where(trying & ~as_predicted, length / np.where(better, 2, 4), radius)
-        radius = np.where(better & as_predicted, 2 * radius, radius)
-
-        x[better], values[better] = trial[better], truth[0][better]
-        objective.anchor(x, better, truth)  # (2) and (7)
-    outcome[outcome == Outcome.OPEN] = Outcome.OUT_OF_CORRECTIONS
-    return x, outcome
+    surrogate: EuropeanSurrogate | OwnPrices
+    loss: Loss
+    space: ParameterSpace
+    settings: Settings
 
 
-def _first_anchor(
-    objective: Objective, starts: np.ndarray, outcome: np.ndarray, settings: SearchSettings
-) -> np.ndarray:
-    """The best minimum of M from all starts. A robust fit first needs the size of its errors."""
-    plain, everywhere = objective.loss, np.full(outcome.size, np.inf)
-    if settings.robust:
-        objective.loss = plain.resistant()
-    x, _ = _search(objective, starts, outcome, settings, everywhere)
-    if settings.robust and (outcome == Outcome.OPEN).any():
-        values, _ = objective.values(x, np.arange(outcome.size))
-        objective.loss = plain.robust_about(values, x.shape[1])
-        x, _ = _search(objective, x[None], outcome, settings, everywhere)
-    return x
+class Priced(NamedTuple):
+    """What the method gives at a point. Of `values` and `jacobian`, NaN leaves a quote to g."""
+
+    prices: Any
+    values: Any
+    jacobian: Any
+    has_jacobian: Any
 
 
-def _search(
-    objective: Objective,
-    starts: np.ndarray,
-    outcome: np.ndarray,
-    settings: SearchSettings,
-    radius: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Equation (3): t and M(t) for each open problem. Failures go in `outcome`."""
-    space, chosen = objective.space, np.flatnonzero(outcome == Outcome.OPEN)
-    x, cost = starts[0].copy(), np.full(outcome.size, np.inf)
-    problem = np.tile(chosen, len(starts))
-    points, reach = starts[:, chosen].reshape(problem.size, -1), radius[problem, None]
-    feasible = space.feasible
-    points = feasible.nearest(points)
-    feasible = feasible._replace(
-        low=np.maximum(feasible.low, points - reach), high=np.minimum(feasible.high, points + reach)
+class Anchor(NamedTuple):
+    """The parts of equation (2), and the prices that its values came from."""
+
+    x: Any
+    prices: Any
+    values: Any
+    jacobian: Any
+    has_jacobian: Any
+    surrogate: tuple[Any, Any]
+    damping: Any
+
+
+class State(NamedTuple):
+    """A fit between two rounds. `trial` is the point to price next, if `rounds` is above 0."""
+
+    anchor: Anchor
+    trial: Point
+    cost: Any
+    radius: Any
+    width: Any
+    rounds: Any
+    misses: Any
+    steps: Any
+    outcome: Any
+
+    @property
+    def needs_jacobian(self) -> Any:
+        return self.misses > 1
+
+
+def first_state(guess: FirstGuess, start: Any) -> State:
+    """The state before any search."""
+    xp, dtype = namespace(start, *guess), guess.true.dtype
+    flat, infinite = xp.zeros((guess.true.size, start.size), dtype), xp.asarray(xp.inf, dtype)
+    surrogate, prices = (guess.surrogate, flat), xp.full_like(guess.true, xp.nan)
+    anchor = Anchor(start, prices, guess.true, flat, xp.asarray(False), surrogate, guess.damping)
+    local = QuadraticModel(infinite, start, xp.outer(start, start), infinite)
+    counts = [xp.zeros((), "int32")] * 4
+    return State(anchor, Point(start, local, surrogate), infinite, infinite, infinite, *counts)
+
+
+@compiled
+def advance(problem: Problem, state: State, priced: Priced) -> State:
+    """Judge the trial point by its prices, and find the next one or end the fit."""
+    settings, is_first = problem.settings, state.rounds == 0
+    earlier, judged = state.cost, _judged(problem, state, priced)
+    state = choose(is_first, state, judged)
+    anchor, loss = state.anchor, problem.loss._replace(width=state.width)
+    terms = loss(anchor.values)
+    cost, weight = terms.cost.sum(), terms.weight.sum()  # (1)
+    is_open = state.outcome == Outcome.OPEN
+
+    # The first guess at the premium may have favoured the wrong basin.
+    looks_around = is_first | ((state.rounds == 1) & (settings.tolerance.share < THOROUGH))
+    is_blind = state.needs_jacobian & ~anchor.has_jacobian
+    starts = jnp.where(is_open & ~is_blind, jnp.where(looks_around, settings.starts, 1), 0)
+    loss = choose(is_first & settings.robust, problem.loss.resistant(), loss)
+    found = _best_minimum(problem, state, loss, starts)  # (3)
+
+    # (4)
+    is_slow = (state.rounds > _STRICT_ROUNDS) & (cost > earlier / 4)
+    negligible = settings.tolerance.negligible(cost, weight, is_slow)
+    is_done = ~is_first & (cost - found.point.local.cost <= negligible)
+    was_unpriced = (problem.loss.present & jnp.isnan(priced.prices)).any()
+    endings = [
+        (~is_open | is_blind, state.outcome),
+        (jnp.isinf(found.point.local.cost), Outcome.NO_PRICES),
+        (~found.converged, Outcome.OUT_OF_STEPS),
+        (is_done & was_unpriced, Outcome.BLOCKED),
+        (is_done, Outcome.CONVERGED),
+        (state.rounds > _MOST_ROUNDS, Outcome.OUT_OF_ROUNDS),
+    ]
+    outcome = jnp.int32(Outcome.OPEN)
+    for applies, ending in reversed(endings):
+        outcome = jnp.where(applies, jnp.int32(ending), outcome)
+
+    # Without its Jacobian the anchor is priced again, and the trust region starts afresh.
+    again = found.point._replace(x=anchor.x, extra=anchor.surrogate)
+    return state._replace(
+        trial=choose(is_blind, again, found.point),
+        cost=jnp.where(is_first | is_blind, jnp.inf, cost),
+        radius=jnp.where(is_blind, 8 * state.radius, state.radius),
+        rounds=state.rounds + 1,
+        steps=state.steps + found.steps,
+        outcome=outcome,
     )
-    # At exactly 0 a volatility has no slope, and could never leave.
-    points = feasible.nearest(np.where(space.ends_at_zero, np.maximum(points, 0.01), points))
+
+
+def _judged(problem: Problem, state: State, priced: Priced) -> State:
+    """Equations (5) and (6)."""
+    x, predicted, (surrogate, slopes) = state.trial
+    is_priced = jnp.isfinite(priced.prices)
+    values = jnp.where(is_priced & jnp.isnan(priced.values), surrogate, priced.values)
+    damping = problem.surrogate.damping(values, surrogate)
+    jacobian = jnp.where(jnp.isfinite(priced.jacobian), priced.jacobian, damping[:, None] * slopes)
+    there = Anchor(
+        x, priced.prices, values, jacobian, priced.has_jacobian, (surrogate, slopes), damping
+    )
+
+    gain = state.cost - problem.loss._replace(width=state.width)(values).cost.sum()
+    better, is_anchored = gain > 0, state.cost < jnp.inf
+    as_predicted = ~is_anchored | (gain > (state.cost - predicted.cost) / 2)
+    length = jnp.abs(x - state.anchor.x).max()
+    radius = jnp.where(as_predicted, 2 * state.radius, length / jnp.where(better, 2, 4))
+    anchor = choose(better, there, state.anchor)
+    width = problem.loss.robust_width(anchor.values, problem.space.is_free.sum())
+    return state._replace(
+        anchor=anchor,
+        radius=radius,
+        width=jnp.where(problem.settings.robust, width, jnp.inf),
+        misses=state.misses + ~as_predicted,
+        outcome=jnp.where(is_anchored | better, state.outcome, jnp.int32(Outcome.NO_PRICES)),
+    )
+
+
+def _best_minimum(problem: Problem, state: State, loss: Loss, starts: Array) -> Minimum:
+    """The least minimum of M, from the anchor and from further points up to `starts` in all."""
+    space, settings, anchor = problem.space, problem.settings, state.anchor
+    correction = anchor.jacobian - anchor.damping[:, None] * anchor.surrogate[1]
+
+    def objective(x: Array) -> tuple[QuadraticModel, tuple[Array, Array]]:
+        """Equation (2)."""
+        surrogate, slopes = problem.surrogate(space.model(space.parameters(x)))
+        slopes = space.in_coordinates(slopes, x)
+        values = anchor.values + anchor.damping * (surrogate - anchor.surrogate[0])
+        values += (correction * (x - anchor.x)).sum(axis=1)
+        jacobian = anchor.damping[:, None] * slopes + correction
+        return QuadraticModel.of(loss, values, jacobian), (surrogate, slopes)
+
+    whole, centre = space.feasible, space.feasible.nearest(anchor.x)
+    feasible = whole._replace(
+        low=jnp.maximum(whole.low, centre - state.radius),
+        high=jnp.minimum(whole.high, centre + state.radius),
+    )
     tolerance = settings.tolerance._replace(share=settings.tolerance.share / _INNER_ACCURACY)
-    task = SearchTask(objective, points, problem, feasible, space.ends_at_zero)
-    found = settings.search(task, tolerance, settings.max_steps)
-    best = best_of(found.cost, problem)
-    x[chosen], cost[chosen] = found.x[best], found.cost[best]
-    outcome[chosen[~found.converged[best]]] = Outcome.OUT_OF_STEPS
-    outcome[chosen[np.isinf(found.cost[best])]] = Outcome.NO_PRICES
-    return x, cost
+
+    def from_next_start(index: Array, best: Minimum) -> Minimum:
+        x = jnp.where(index == 0, anchor.x, space.start(index))
+        # At exactly 0 a volatility has no slope, and could never leave.
+        x = feasible.nearest(jnp.where(space.ends_at_zero, jnp.maximum(x, 0.01), x))
+        most = jnp.minimum(settings.max_steps, settings.total_steps - state.steps - best.steps)
+        found = search(
+            objective, x, feasible, space.ends_at_zero, best.point, settings.rule, tolerance, most
+        )
+        winner = choose(found.point.local.cost < best.point.local.cost, found, best)
+        return winner._replace(steps=best.steps + found.steps)
+
+    unknown = state.trial._replace(local=state.trial.local._replace(cost=jnp.full((), jnp.inf)))
+    none = Minimum(unknown, jnp.asarray(False), jnp.int32(0))
+    return lax.fori_loop(0, starts, from_next_start, none)

@@ -1,13 +1,18 @@
 """How far to trust fitted parameters: standard errors, bounds that bind, calendar arbitrage."""
 
+import jax
 import numpy as np
-from scipy.linalg import null_space
 
-from jaxprice.calibration.objective import Objective
+from jaxprice._runtime.blocks import in_blocks
+from jaxprice.calibration.losses import Loss
+from jaxprice.calibration.minimising import Ending
 from jaxprice.calibration.quote_table import QuoteTable
 from jaxprice.calibration.scoring import Score
 from jaxprice.calibration.space import ParameterSpace
-from jaxprice.calibration.surrogates import strikes_between, time_values
+from jaxprice.contracts import European
+from jaxprice.market import Market
+from jaxprice.models import PerExpiry
+from jaxprice.pricing import price
 from jaxprice.status import Status
 
 # These thresholds are judgements of what deserves a warning, with no tuning on record.
@@ -16,54 +21,29 @@ from jaxprice.status import Status
 _LEAST_NOISE = 1e-5
 # A standard error above this, in coordinates, spans much of the parameter's plausible range.
 _LOOSE = 0.5
-_CALENDAR_TOLERANCE = 1e-4
+_CALENDAR_TOLERANCE, _CALENDAR_STRIKES = 1e-4, 32
 # No misfit of the smile explains a price that is off by this share of the spot.
 _FAR_OFF = 0.05
 # A quote with no spread is missed if its volatility is off by this share.
 _MISSED_VOL = 0.05
 
 
-def at_bounds(space: ParameterSpace, x: np.ndarray) -> np.ndarray:
-    """-1 for each coordinate on its lower bound, +1 on its upper bound, and otherwise 0."""
-    low, high = space.feasible[:2]
-    slack = np.minimum(np.where(space.ends_at_zero, 0.011, 1e-6), (high - low) / 10)
-    return (x >= high - 1e-6).astype(int) - (x <= low + slack)
-
-
-def on_feller(space: ParameterSpace, x: np.ndarray) -> np.ndarray:
-    """Where the Feller condition binds."""
-    return space.feller & (x @ space.feasible.normal > space.feasible.limit - 1e-6)
-
-
-def inverse_within_bounds(space: ParameterSpace, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The inverse of a loss's curvature, over the directions that no bound blocks at `x`."""
-    blocked = np.diag(at_bounds(space, x) != 0)
-    basis = null_space(np.vstack([blocked, on_feller(space, x) * space.feasible.normal]))
-    sizes, axes = np.linalg.eigh(basis.T @ matrix @ basis)
-    sizes = np.maximum(np.abs(sizes), 1e-15 * np.abs(sizes).max(initial=0) + 1e-100)
-    axes = basis @ axes
-    return axes / sizes @ axes.T
-
-
-def standard_errors(objective: Objective, x: np.ndarray, problem: np.ndarray) -> np.ndarray:
+def standard_errors(space: ParameterSpace, loss: Loss, ending: Ending) -> np.ndarray:
     """Those of weighted least squares, in coordinates, as if the errors were independent.
 
     They are the roots of the diagonal of s^2 (J^T W J)^-1, where s^2 = e^T W e / (n - p) for n
     quotes with the errors e and the weights W, and p parameters.
     """
-    loss, space = objective.loss, objective.space
-    values, jacobian = objective.values(x, problem)
-    trust = loss.present[problem] * loss.fading(values, problem)
-    weight = trust / loss.unit[problem] ** 2
-    squares = (weight * (values - loss.target[problem]) ** 2).sum(axis=1)
-    variance = squares / np.maximum(trust.sum(axis=1) - x.shape[1], 1.0)
-    variance = np.maximum(variance, _LEAST_NOISE**2 * weight.sum(axis=1) / trust.sum(axis=1))
-    curvature = (weight[..., None] * jacobian).mT @ jacobian
-    unit_variances = [
-        inverse_within_bounds(space, *pair).diagonal() for pair in zip(x, curvature, strict=True)
-    ]
-    errors = np.sqrt(variance[:, None] * unit_variances)
-    return np.where(at_bounds(space, x) != 0, np.nan, np.where(errors > 1e3, np.inf, errors))
+    x, jacobian = ending.x.astype(float), ending.jacobian.astype(float)
+    errors = loss.errors(ending.values).astype(float)
+    trust = 1 / (1 + (errors / loss.width) ** 2)
+    weight = trust / loss.unit.astype(float) ** 2
+    variance = (trust * errors**2).sum() / max(trust.sum() - space.is_free.sum(), 1.0)
+    variance = max(variance, _LEAST_NOISE**2 * weight.sum() / trust.sum())
+    inverse = space.inverse_within_bounds(x, weight * jacobian.T @ jacobian)
+    found = np.sqrt(variance * inverse.diagonal())
+    is_held = ~space.is_free | (space.at_bounds(x) != 0)
+    return np.where(is_held, np.nan, np.where(found > 1e3, np.inf, found))
 
 
 def parameter_warnings(space: ParameterSpace, x: np.ndarray, errors: np.ndarray) -> list[str]:
@@ -72,8 +52,8 @@ def parameter_warnings(space: ParameterSpace, x: np.ndarray, errors: np.ndarray)
     def where(flags: np.ndarray) -> str:
         return "" if flags.size == 1 else f" at {flags.sum()} of {flags.size} expiries"
 
-    warnings, sides = [], at_bounds(space, x)
-    for index, name in enumerate(space.free_names):
+    warnings, sides = [], space.at_bounds(x)
+    for index, name in enumerate(space.names):
         for side, word, bound in zip(
             (-1, 1), ("lower", "upper"), space.bounds[:, index], strict=True
         ):
@@ -81,25 +61,29 @@ def parameter_warnings(space: ParameterSpace, x: np.ndarray, errors: np.ndarray)
                 warnings.append(f"{name} is at its {word} bound of {bound:g}{where(flags)}.")
         if (flags := errors[:, index] > _LOOSE).any():
             warnings.append(f"{name} is not pinned down by the quotes{where(flags)}.")
-    if (flags := on_feller(space, x)).any():
+    if (flags := space.on_feller(x)).any():
         warnings.append(f"The Feller condition binds{where(flags)}.")
     return warnings
 
 
-def calendar_warnings(objective: Objective, x: np.ndarray, problem: np.ndarray) -> list[str]:
+def calendar_warnings(table: QuoteTable, model: PerExpiry) -> list[str]:
     """A sentence on the expiries that are cheaper than the one before at a quoted moneyness."""
-    if problem.size < 2 or not objective.table.has_vols:
+    times, expiry = np.unique(table.maturity, return_inverse=True)
+    if times.size < 2 or not table.has_vols:
         return []
-    table, space, members = objective.table, objective.space, objective.members[problem]
-    moneyness = (table.quotes.option.strike / np.maximum(table.forwards()[0], 1e-100))[members]
-    low, high = moneyness.min(axis=1), moneyness.max(axis=1)
-    low, high = np.maximum(low[1:], low[:-1]), np.minimum(high[1:], high[:-1])
-    strikes = strikes_between(np.minimum(low, 1.0), np.maximum(high, 1.0))
-    parameters, times = space.parameters(x), table.maturity[members[:, 0]]
-    earlier, later = (
-        time_values(space, parameters[part], times[part], strikes)[0]
-        for part in (slice(-1), slice(1, None))
+    moneyness = table.quotes.option.strike / np.maximum(table.forwards()[0], 1e-100)
+    low, high = np.array(
+        [[f(moneyness[expiry == n]) for n in range(times.size)] for f in (min, max)]
     )
+    low, high = np.maximum(low[1:], low[:-1]), np.minimum(high[1:], high[:-1])
+    strikes = np.geomspace(np.minimum(low, 1.0), np.maximum(high, 1.0), _CALENDAR_STRIKES, axis=-1)
+
+    def time_values(part: slice) -> np.ndarray:
+        option = European(np.where(strikes < 1, -1.0, 1.0), strikes, times[part, None])
+        slices = jax.tree.map(lambda x: np.asarray(x)[part, None], model.model)
+        return in_blocks(lambda *x: price(x[0], Market(1.0), x[1]), option, slices, size=16)
+
+    earlier, later = time_values(slice(-1)), time_values(slice(1, None))
     excess = (earlier - later).max(axis=1)
     if not (count := np.sum(excess > _CALENDAR_TOLERANCE)):
         return []

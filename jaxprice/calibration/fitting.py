@@ -1,48 +1,61 @@
-"""`calibrate`: check the arguments, search, and say how far to trust the result.
+"""`calibrate`: choose start points, run the fit of `minimising.py`, and say how far to trust it."""
 
-The search and its equations are in `defect_correction.py`.
-"""
-
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import concrete_or_error
 
-from jaxprice.calibration import arguments, diagnostics, implicit
-from jaxprice.calibration.defect_correction import Outcome, SearchSettings, minimise
+from jaxprice._runtime.blocks import on_threads, rows_of
+from jaxprice._runtime.compiling import Static
+from jaxprice.calibration import arguments, diagnostics
+from jaxprice.calibration.constraints import space_around
+from jaxprice.calibration.defect_correction import Outcome
 from jaxprice.calibration.fit import Fit
+from jaxprice.calibration.flat_quotes import FlatQuotes, flattened
+from jaxprice.calibration.implicit import Solved, is_traced, parameters_and_loss
+from jaxprice.calibration.losses import check_loss, unusable
+from jaxprice.calibration.minimising import LEAST_PRICE, minimise
 from jaxprice.calibration.names import inner_model
-from jaxprice.calibration.objective import Objective
 from jaxprice.calibration.quote_table import QuoteTable
 from jaxprice.calibration.scoring import Score, score_prices
 from jaxprice.calibration.space import ParameterSpace
 from jaxprice.calibration.surface.fitting import fit_surface
-from jaxprice.fields import as_float
+from jaxprice.errors import InputError
+from jaxprice.fields import as_float, leaves
 from jaxprice.market import Market
-from jaxprice.methods.base import AbstractMethod, require_count
+from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import AbstractModel, PerExpiry
 from jaxprice.quotes import Quotes
 from jaxprice.status import Status
 
 _FAILURES = {
     Outcome.OUT_OF_STEPS: "the search had not reached a minimum after max_steps steps",
-    Outcome.OUT_OF_CORRECTIONS: "the prices kept changing from round to round",
+    Outcome.OUT_OF_ROUNDS: "the prices kept changing from round to round",
     Outcome.NO_PRICES: "the method gives no price at the best parameters; narrow the bounds",
 }
+_BLOCKED = "The fit stopped short of parameters at which the method gives no price."
 
 
-class _Ending(NamedTuple):
-    parameters: np.ndarray
+class _Part(NamedTuple):
+    """The fit of all the quotes, or of one expiry. `rows` says which of the caller's they are."""
+
+    rows: np.ndarray
+    solved: Solved
+
+
+class _Report(NamedTuple):
+    model: Any
     errors: np.ndarray
     train: Score
     status: Status
     message: str
     warnings: list[str]
-    maturities: np.ndarray | None = None
-    response: implicit.Response | None = None
 
 
 def calibrate(
@@ -66,7 +79,8 @@ def calibrate(
 ) -> Fit:
     """Fit a model to quotes, taking the market as given.
 
-    `jax.grad` and `jax.jacobian` give the derivatives of the fitted model in the quotes' prices.
+    `jax.grad` and `jax.jacobian` give the derivatives of the fitted model in the quotes and the
+    market. Under `jit` or `vmap`, use `fit_parameters`.
 
     Args:
         quotes: The quotes. Invalid ones are left out, with a warning.
@@ -130,103 +144,134 @@ def fit_model(
         return fit_surface(quotes, market, method, key, options)
     start, is_given = arguments.starting_model(model), not isinstance(model, type)
     per_expiry = options.per_expiry or isinstance(start, PerExpiry)
-    loss, starts = options.loss, options.starts
-    values = implicit.untraced(quotes, (market, start, key))
+    options = dataclasses.replace(options, per_expiry=per_expiry)
+    *values, start, key = _untraced((quotes, market, start, key))
     # Inside the caller's `jax.grad`, every pricer would otherwise be compiled a second time.
     with jax.core.eval_context():
-        space = ParameterSpace.of(inner_model(start), options.bounds, options.fixed, options.feller)
-        if shared is None:
-            table = QuoteTable(values, market, space.template, method, key)
-        else:
-            table = shared.for_model(space.template)
-        arguments.screen(table, loss)
-        settings = arguments.search_settings(table, space, options, per_expiry)
-        if starts is None:
-            starts = 1 if is_given else arguments.default_starts(table, space, per_expiry)
-        require_count("starts", starts, 1)
-
-        if shortage := arguments.shortage(table, space.free.size, per_expiry):
-            ending = _failure(table, space, Status.INVALID_INPUT, shortage)
-        else:
-            maturities, problem_of = np.unique(table.maturity * per_expiry, return_inverse=True)
-            points = arguments.start_points(space, start, maturities, starts, is_given)
-            objective = Objective(table, space, problem_of, loss)
-            ending = _search(objective, points, settings, per_expiry, implicit.is_traced(quotes))
-    settings.progress(1.0, "done")
+        example = inner_model(start)
+        space = space_around(example, options.bounds, options.fixed, options.feller)
+        table = shared.for_model(example) if shared else QuoteTable(*values, example, method, key)
+        check_loss(options.loss, table.has_vols, table.has_spread.any() or not table.size)
+        table.leave_out_each(unusable(options.loss, table.quotes, table.quoted_vol))
+        parts, report = _fit_parts(table, space, start if is_given else None, options)
+    arguments.progress_of(options)(1.0, "done")
     return Fit(
-        model=_model(ending, space, quotes),
+        model=_traced(report, parts, quotes, market),
         market=market,
-        status=ending.status,
-        message=ending.message,
-        warnings=(*table.warnings(), *ending.warnings),
-        loss=loss,
-        std_errors=dict(zip(space.names, ending.errors.T.tolist(), strict=True)),
-        train=ending.train,
+        status=report.status,
+        message=report.message,
+        warnings=(*table.warnings(), *report.warnings),
+        loss=options.loss,
+        std_errors=dict(zip(space.names, report.errors.T.tolist(), strict=True)),
+        train=report.train,
         method=method,
     )
 
 
-def _model(ending: _Ending, space: ParameterSpace, quotes: Quotes) -> AbstractModel | PerExpiry:
-    """The fitted model, with its derivatives in the quotes."""
-    parameters = as_float(ending.parameters)
-    if ending.status != Status.OK:
-        # The product makes the derivatives in the quotes NaN as well.
-        return space.model(parameters * quotes.mid.sum())
-    if ending.response is not None:
-        parameters = implicit.with_derivatives(quotes, parameters, ending.response)
-    if ending.maturities is None:
-        return space.model(parameters[0])
-    return PerExpiry(ending.maturities, space.model(parameters))
+def _untraced(arguments: Any) -> Any:
+    """The values of what is being differentiated. Any other tracing is refused."""
+    try:
+        return jax.tree.map(lambda x: concrete_or_error(None, x) if is_traced(x) else x, arguments)
+    except jax.errors.ConcretizationTypeError:
+        raise InputError(
+            "calibrate words its messages by the quotes' values, so it cannot run under jax.jit "
+            "or jax.vmap. Call it bare, or use jp.fit_parameters."
+        ) from None
 
 
-def _failure(table: QuoteTable, space: ParameterSpace, status: Status, message: str) -> _Ending:
+def _fit_parts(
+    table: QuoteTable,
+    space: ParameterSpace,
+    start: AbstractModel | PerExpiry | None,
+    options: arguments.FitOptions,
+) -> tuple[list[_Part], _Report]:
+    """The parts that were fitted, in order of expiry, and what to say of them."""
+    free, example = int(space.is_free.sum()), space.model(space.parameters(space.start(0)))
+    settings, spare = arguments.settings_for(table, example, free, start is not None, options)
+    progress = arguments.progress_of(options)
+    if shortage := arguments.shortage(table, free, options.per_expiry):
+        return [], _failure(table, space, Status.INVALID_INPUT, shortage)
+    maturities, part_of = np.unique(table.maturity * options.per_expiry, return_inverse=True)
+    shares = np.zeros(maturities.size)
+
+    def fit_part(index: int) -> _Part:
+        def tell(share: float, stage: str) -> None:
+            shares[index] = share
+            progress(float(shares.mean()), stage)
+
+        own = part_of == index
+        quoted = rows_of((table.quotes, table.market, table.flat.quoted_vol, own), own)
+        flat, x = FlatQuotes(*quoted, table.method, table.key), space.start(0)
+        if start is not None:
+            x = space.coordinates(arguments.given_start(start, maturities[index]))
+        ending = minimise(
+            flat, space, x, settings, options.loss, spare_jacobian=spare, progress=tell
+        )
+        return _Part(table.rows[own], Solved(flat, space, ending, Static(options.loss)))
+
+    parts = on_threads(fit_part, range(maturities.size))
+    is_fitted = np.array([part.solved.ending.is_fitted for part in parts])
+    if not is_fitted.any():
+        message = f"The fit did not converge: {_FAILURES[parts[0].solved.ending.outcome.item()]}."
+        return [], _failure(table, space, Status.NOT_CONVERGED, message)
+    table.leave_out(~is_fitted[part_of], "at expiries whose fit did not converge")
+    parts = [part for part, flag in zip(parts, is_fitted, strict=True) if flag]
+    return parts, _success(table, space, parts, options)
+
+
+def _failure(table: QuoteTable, space: ParameterSpace, status: Status, message: str) -> _Report:
     nothing, unpriced = np.full(len(space.names), np.nan), np.full(table.size, np.nan)
-    return _Ending(nothing, nothing, score_prices(table, unpriced, unpriced), status, message, [])
+    train = score_prices(table, unpriced, unpriced)
+    return _Report(_as_model(space, nothing), nothing, train, status, message, [])
 
 
-def _search(
-    objective: Objective,
-    points: np.ndarray,
-    settings: SearchSettings,
-    per_expiry: bool,
-    is_traced: bool,
-) -> _Ending:
-    table, space = objective.table, objective.space
-    # Trial points may have no price. Their NaNs are expected, and count as an infinite loss.
-    with np.errstate(invalid="ignore", over="ignore"):
-        x, outcome = minimise(objective, points, settings)
-    solved = np.flatnonzero(outcome == Outcome.CONVERGED)
-    if not solved.size:
-        message = f"The fit did not converge: {_FAILURES[outcome[0]]}."
-        return _failure(table, space, Status.NOT_CONVERGED, message)
-    coordinate_errors = diagnostics.standard_errors(objective, x[solved], solved)
-    warnings = diagnostics.parameter_warnings(space, x[solved], coordinate_errors)
-    warnings += diagnostics.calendar_warnings(objective, x[solved], solved)
-    errors = np.full((solved.size, len(space.names)), np.nan)
-    errors[:, space.free] = coordinate_errors * space.slopes(x[solved])
-    response = implicit.response_at(objective, x[solved], solved) if is_traced else None
-    maturities = table.maturity[objective.members[solved, 0]] if per_expiry else None
-    train = _train_score(objective, x, outcome)
+def _success(
+    table: QuoteTable, space: ParameterSpace, parts: list[_Part], options: arguments.FitOptions
+) -> _Report:
+    endings, loss = [part.solved.ending for part in parts], options.loss
+    x, errors = np.array([ending.x for ending in endings], float), []
+    prices, vols = np.full((2, table.size), np.nan)
+    part_of = np.zeros(table.size, int)
+    for index, (rows, (flat, _, ending, _)) in enumerate(parts):
+        errors.append(diagnostics.standard_errors(space, ending.loss(loss, flat), ending))
+        places = np.searchsorted(table.rows, rows)
+        prices[places], vols[places], part_of[places] = ending.prices, ending.values, index
+    warnings = diagnostics.parameter_warnings(space, x, np.array(errors))
+    parameters, errors = space.parameters(x), np.array(errors) * space.slopes(x)
+    if options.per_expiry:
+        model = PerExpiry(np.unique(table.maturity), _as_model(space, parameters))
+        warnings += diagnostics.calendar_warnings(table, model)
+    else:
+        model, errors = _as_model(space, parameters[0]), errors[0]
+    # The loss sees the surrogate's volatility where a price has next to no time value.
+    if loss != "vol" or (prices <= LEAST_PRICE * table.market.spot).any():
+        vols = table.vols(prices, space.model(parameters[part_of]))
+    train = score_prices(table, prices, vols)
+    warnings += [_BLOCKED] * any(ending.outcome == Outcome.BLOCKED for ending in endings)
     warnings += diagnostics.misfit_warnings(table, train)
-    warnings += diagnostics.smile_warnings(table, train, objective.loss.name, per_expiry)
-    return _Ending(
-        parameters=space.parameters(x[solved]),
-        errors=errors if per_expiry else errors[0],
-        train=train,
-        status=Status.OK,
-        message=f"Converged on {train.count} quote{'s' * (train.count > 1)}.",
-        warnings=warnings,
-        maturities=maturities,
-        response=response,
-    )
+    warnings += diagnostics.smile_warnings(table, train, loss, options.per_expiry)
+    message = f"Converged on {train.count} quote{'s' * (train.count > 1)}."
+    return _Report(model, errors, train, Status.OK, message, warnings)
 
 
-def _train_score(objective: Objective, x: np.ndarray, outcome: np.ndarray) -> Score:
-    """The figures at `x`, once the quotes of any expiry that failed are left out of the table."""
-    table, space = objective.table, objective.space
-    failed = (outcome != Outcome.CONVERGED)[objective.problem_of]
-    table.leave_out(failed, "at expiries whose fit did not converge")
-    prices, vols = objective.prices[~failed], objective.vols[~failed]
-    if not objective.in_vols:
-        vols = table.vols(prices, space.model(space.parameters(x)[objective.problem_of[~failed]]))
-    return score_prices(table, prices, vols)
+def _as_model(space: ParameterSpace, parameters: np.ndarray) -> AbstractModel:
+    return jax.tree.map(as_float, space.model(parameters))
+
+
+def _traced(report: _Report, parts: list[_Part], quotes: Quotes, market: Market) -> Any:
+    """The fitted model, with its derivatives in whichever inputs are being differentiated."""
+    traced = [x for x in jax.tree.leaves((quotes, market)) if is_traced(x)]
+    if not traced:
+        return report.model
+    if not parts:
+        # The product makes the derivatives NaN as well.
+        return jax.tree.map(lambda x: x * sum(map(jnp.sum, traced)), report.model)
+    inputs, found = flattened(quotes, market, jnp), []
+    for rows, solved in parts:
+        fields = [x.value[rows] if x.batch_shape else x.value for x in leaves(inputs)]
+        own = jax.tree.unflatten(jax.tree.structure(inputs), fields)
+        found.append(parameters_and_loss(*own, solved)[0])
+    space = parts[0].solved.space
+    if isinstance(report.model, PerExpiry):
+        return PerExpiry(report.model.maturities, space.model(jnp.stack(found)))
+    return space.model(found[0])
