@@ -16,13 +16,14 @@ points with J = c g', and with the f - c g that each quote has under Black-Schol
 volatility. Each round after it prices once:
 
     t = argmin M(x) over max |x - a| <= R, by a local search from `search.py`.          (3)
-    Stop if the predicted gain L(a) - M(t) is negligible.                               (4)
+    Stop if the predicted gain L(a) - M(t) is negligible, or a tenth of that if R binds. (4)
     Move the anchor to t if the true gain L(a) - L(t) is positive.                      (5)
     Double R if the true gain is over half of the predicted one. Otherwise set R to
     max |t - a| / 2, or to max |t - a| / 4 if the anchor did not move.                  (6)
 
-Prices may also come without their Jacobian. Then J = c g' stands in for it, until a second poor
-prediction, after which `State.needs_jacobian` asks for the true one.
+Prices may also come without their Jacobian, which costs ten of them. Then J - c g' starts at 0, and
+a trial s away takes Broyden's update: it adds (f(t) - m(t)) s^T / (s^T s).                (7)
+After `_MOST_MISSES` poor predictions, `State.needs_jacobian` asks for the true one.
 
 | Symbol | Code                      | Symbol | Code               |
 |--------|---------------------------|--------|--------------------|
@@ -59,10 +60,13 @@ from jaxprice.numerics.namespaces import namespace
 _MOST_ROUNDS = 30
 # After this many, a fit whose loss no longer falls fourfold in a round settles for less.
 _STRICT_ROUNDS = 6
+_MOST_MISSES = 3
 # Below this tolerance a fit looks again from all its start points, once it has true prices.
 THOROUGH = 1e-4
 # The local searches go this much further than (4), so that what they leave undone is not a gain.
 _INNER_ACCURACY = 20
+# Over a shorter step in the coordinates, a difference of prices is mostly their noise.
+_LEAST_STEP = 0.002
 
 
 class Outcome(enum.IntEnum):
@@ -127,6 +131,16 @@ class Anchor(NamedTuple):
     surrogate: tuple[Any, Any]
     damping: Any
 
+    @property
+    def correction(self) -> Array:
+        """J - c g'(a)."""
+        return self.jacobian - self.damping[:, None] * self.surrogate[1]
+
+    def corrected(self, x: Array, surrogate: Array) -> Array:
+        """Equation (2): m(x), given g(x)."""
+        values = self.values + self.damping * (surrogate - self.surrogate[0])
+        return values + (self.correction * (x - self.x)).sum(axis=1)
+
 
 class State(NamedTuple):
     """A fit between two rounds. `trial` is the point to price next, if `rounds` is above 0."""
@@ -143,7 +157,7 @@ class State(NamedTuple):
 
     @property
     def needs_jacobian(self) -> Any:
-        return self.misses > 1
+        return self.misses >= _MOST_MISSES
 
 
 def first_state(guess: FirstGuess, start: Any) -> State:
@@ -178,6 +192,8 @@ def advance(problem: Problem, state: State, priced: Priced) -> State:
     # (4)
     is_slow = (state.rounds > _STRICT_ROUNDS) & (cost > earlier / 4)
     negligible = settings.tolerance.negligible(cost, weight, is_slow)
+    is_confined = jnp.abs(found.point.x - anchor.x).max() > 0.99 * state.radius
+    negligible /= jnp.where(is_confined, 10, 1)
     is_done = ~is_first & (cost - found.point.local.cost <= negligible)
     was_unpriced = (problem.loss.present & jnp.isnan(priced.prices)).any()
     endings = [
@@ -205,22 +221,29 @@ def advance(problem: Problem, state: State, priced: Priced) -> State:
 
 
 def _judged(problem: Problem, state: State, priced: Priced) -> State:
-    """Equations (5) and (6)."""
-    x, predicted, (surrogate, slopes) = state.trial
+    """Equations (5) to (7)."""
+    anchor, (x, predicted, (surrogate, slopes)) = state.anchor, state.trial
+    is_anchored, step = state.cost < jnp.inf, x - anchor.x
     is_priced = jnp.isfinite(priced.prices)
     values = jnp.where(is_priced & jnp.isnan(priced.values), surrogate, priced.values)
-    damping = problem.surrogate.damping(values, surrogate)
-    jacobian = jnp.where(jnp.isfinite(priced.jacobian), priced.jacobian, damping[:, None] * slopes)
+
+    learns, square = is_anchored & ~priced.has_jacobian, (step**2).sum()
+    damping = jnp.where(learns, anchor.damping, problem.surrogate.damping(values, surrogate))
+    along = jnp.where(square > _LEAST_STEP**2, step / square, 0.0)
+    update = jnp.outer(values - anchor.corrected(x, surrogate), along)
+    update = jnp.where(learns & jnp.isfinite(update), update, 0.0)
+    anchor = anchor._replace(jacobian=anchor.jacobian + update)
+    estimate = damping[:, None] * slopes + jnp.where(learns, anchor.correction, 0.0)
+    jacobian = jnp.where(jnp.isfinite(priced.jacobian), priced.jacobian, estimate)
     there = Anchor(
         x, priced.prices, values, jacobian, priced.has_jacobian, (surrogate, slopes), damping
     )
 
     gain = state.cost - problem.loss._replace(width=state.width)(values).cost.sum()
-    better, is_anchored = gain > 0, state.cost < jnp.inf
+    better = gain > 0
     as_predicted = ~is_anchored | (gain > (state.cost - predicted.cost) / 2)
-    length = jnp.abs(x - state.anchor.x).max()
-    radius = jnp.where(as_predicted, 2 * state.radius, length / jnp.where(better, 2, 4))
-    anchor = choose(better, there, state.anchor)
+    radius = jnp.where(as_predicted, 2 * state.radius, jnp.abs(step).max() / jnp.where(better, 2, 4))
+    anchor = choose(better, there, anchor)
     width = problem.loss.robust_width(anchor.values, problem.space.is_free.sum())
     return state._replace(
         anchor=anchor,
@@ -234,15 +257,12 @@ def _judged(problem: Problem, state: State, priced: Priced) -> State:
 def _best_minimum(problem: Problem, state: State, loss: Loss, starts: Array) -> Minimum:
     """The least minimum of M, from the anchor and from further points up to `starts` in all."""
     space, settings, anchor = problem.space, problem.settings, state.anchor
-    correction = anchor.jacobian - anchor.damping[:, None] * anchor.surrogate[1]
 
     def objective(x: Array) -> tuple[QuadraticModel, tuple[Array, Array]]:
-        """Equation (2)."""
         surrogate, slopes = problem.surrogate(space.model(space.parameters(x)))
         slopes = space.in_coordinates(slopes, x)
-        values = anchor.values + anchor.damping * (surrogate - anchor.surrogate[0])
-        values += (correction * (x - anchor.x)).sum(axis=1)
-        jacobian = anchor.damping[:, None] * slopes + correction
+        values = anchor.corrected(x, surrogate)
+        jacobian = anchor.damping[:, None] * slopes + anchor.correction
         return QuadraticModel.of(loss, values, jacobian), (surrogate, slopes)
 
     whole, centre = space.feasible, space.feasible.nearest(anchor.x)
