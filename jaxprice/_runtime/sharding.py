@@ -13,7 +13,18 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 def find_mesh() -> AbstractMesh | None:
     """The mesh to divide work over, if there is one of several devices."""
     mesh = _mesh_of(())
-    return None if mesh is None or mesh.size == 1 else mesh
+    return None if mesh is None or mesh.size == 1 or _is_taken(mesh) else mesh
+
+
+def _is_taken(mesh: AbstractMesh) -> bool:
+    """Whether a `vmap` over a sharded axis has divided the work, and so forbids `shard_map`."""
+    split = PartitionSpec(mesh.axis_names)
+    divided = jax.shard_map(lambda x: x, mesh=mesh, in_specs=split, out_specs=split)
+    try:
+        jax.eval_shape(lambda: divided(jnp.zeros(mesh.size)))
+    except ValueError:
+        return True
+    return False
 
 
 def _mesh_of(tree: Any) -> AbstractMesh | None:

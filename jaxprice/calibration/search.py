@@ -87,7 +87,11 @@ class LevenbergMarquardt(eqx.Module):
 
 
 class Optax(eqx.Module):
-    """Steps from an optax optimiser, projected on the bounds."""
+    """Steps from an optax optimiser, projected on the bounds.
+
+    Projected back on the Feller condition, steps that are scaled by coordinate would stall short of
+    the minimum. So the optimiser's own point may stay beyond it, and gets the gradient along it.
+    """
 
     optimizer: Any = eqx.field(static=True)
     stride = 25
@@ -102,28 +106,32 @@ class Optax(eqx.Module):
             )
 
     def init(self, x: Array) -> Any:
-        return jnp.zeros((), x.dtype), self.optimizer.init(x)
+        return jnp.zeros((), x.dtype), x, self.optimizer.init(x)
 
     def propose(
         self, state: Any, best: Point, last: Point, before: Point, around: Callable[..., Any]
     ) -> tuple[Any, Array]:
         import optax
 
+        (scale, own, inner), feasible = state, around(last.x)
         # With the loss scaled so, a learning rate of 1 is about the largest that is stable.
-        scale = jnp.where(state[0] > 0, state[0], jnp.trace(last.local.curvature) + TINY)
-        cost, gradient = last.local.cost / scale, last.local.gradient / scale
+        scale = jnp.where(scale > 0, scale, jnp.trace(last.local.curvature) + TINY)
+        normal = feasible.movable(last.x) * (feasible.excess(own) > 0)
+        outward = jnp.minimum((last.local.gradient * normal).sum(), 0.0)
+        gradient = last.local.gradient - outward / jnp.maximum((normal**2).sum(), 1.0) * normal
+        local = jax.tree.map(lambda x: x / scale, last.local._replace(gradient=gradient))
 
         # A line search gets the Gauss-Newton model, which costs nothing to evaluate.
         def quadratic(x: Array) -> Array:
-            return cost - last.local.gain(x - last.x) / scale
+            return local.cost - local.gain(x - own)
 
-        move, inner = optax.with_extra_args_support(self.optimizer).update(
-            gradient, state[1], last.x, value=cost, grad=gradient, value_fn=quadratic
+        move, updated = optax.with_extra_args_support(self.optimizer).update(
+            local.gradient, inner, own, value=local.cost, grad=local.gradient, value_fn=quadratic
         )
         move = jnp.clip(jnp.nan_to_num(jnp.asarray(move)), -LONGEST_STEP, LONGEST_STEP)
-        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state[1])
-        x = around(last.x).nearest(last.x + move)
-        return (scale, inner), jnp.where(last.local.cost < jnp.inf, x, jnp.nan)
+        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), updated, inner)
+        own = jnp.clip(own + move, feasible.low, feasible.high)
+        return (scale, own, inner), jnp.where(local.cost < jnp.inf, feasible.nearest(own), jnp.nan)
 
     def has_stalled(self, state: Any, is_creeping: Array) -> Array:
         # A stall is no minimum, for too small a learning rate stalls anywhere.

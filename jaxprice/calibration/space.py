@@ -27,10 +27,14 @@ class FeasibleSet(NamedTuple):
         xp = namespace(x, self.low)
         x = xp.clip(x, self.low, self.high)
         for _ in range(_FELLER_PARAMETERS):
-            movable = self.normal * xp.where(self.normal > 0, x > self.low, x < self.high)
+            movable = self.movable(x)
             share = self.excess(x) / xp.maximum((movable * self.normal).sum(), 1e-12)
             x = xp.clip(x - share * movable, self.low, self.high)
         return x
+
+    def movable(self, x: Any) -> Any:
+        """The normal, in the coordinates that their bounds leave free to move back along it."""
+        return self.normal * namespace(x).where(self.normal > 0, x > self.low, x < self.high)
 
     def excess(self, x: Any) -> Any:
         """How far `x` lies beyond the limit."""

@@ -39,6 +39,16 @@ def test_spread_weights_follow_the_bid(noisy, market):
     np.testing.assert_allclose(jax.jvp(parameters, (noisy.bid,), (move,))[1], difference, 1e-2)
 
 
+def test_the_fit_follows_the_market():
+    option = jp.European("put", np.array([90.0, 100.0, 110.0]), 1.0)
+    quotes = jp.Quotes(option, np.array([4.5, 8.0, 13.0]))
+
+    def vol(spot):
+        return fitted(quotes, jp.Market(spot, 0.04), jp.BlackScholes)[0]
+
+    np.testing.assert_allclose(jax.grad(vol)(100.0), (vol(100.01) - vol(99.99)) / 0.02, rtol=1e-4)
+
+
 def test_a_quoted_option_is_its_own_hedge(market):
     option = jp.European("put", 100.0, np.array([0.5, 1.0, 1.0]))
 
@@ -65,5 +75,3 @@ def test_what_cannot_be_traced_says_why(noisy, market):
         jax.jit(lambda: fitted(noisy, market))()
     with pytest.raises(jp.InputError, match="first derivatives only"):
         jax.hessian(v0)(noisy.mid)
-    with pytest.raises(jp.InputError, match="mid, bid and ask only"):
-        jax.grad(lambda moved: fitted(noisy, moved)[0])(market)
