@@ -8,6 +8,7 @@ fits Bates to every other strike of each expiry, and scores it on the remaining 
 """
 
 import argparse
+import dataclasses
 import json
 import time
 from pathlib import Path
@@ -39,6 +40,23 @@ def alternate_strikes(quotes):
     order = np.lexsort((option.strike, option.maturity))
     rank = np.arange(order.size) - np.searchsorted(option.maturity[order], option.maturity[order])
     return rows_of(quotes, order[rank % 2 == 0]), rows_of(quotes, order[rank % 2 == 1])
+
+
+def gain_left(fit, quotes, step=1e-2):
+    """The share of the loss that a Gauss-Newton step would still gain, by central differences."""
+    parameters, structure = jax.tree.flatten(fit.model)
+
+    def errors(moves):
+        moved = [x * (1 + move) for x, move in zip(parameters, moves, strict=True)]
+        score = dataclasses.replace(fit, model=jax.tree.unflatten(structure, moved)).score(quotes)
+        return score.vol - score.quoted_vol if fit.loss == "vol" else score.price - quotes.mid
+
+    # A parameter on a bound has no standard error, and cannot move.
+    free = np.eye(len(parameters))[np.isfinite(list(fit.std_errors.values()))]
+    table = np.array([errors(0 * free[0]), *(errors(step * x) - errors(-step * x) for x in free)])
+    residuals, *slopes = table[:, np.isfinite(table).all(axis=0)]
+    explained = np.transpose(slopes) @ np.linalg.lstsq(np.transpose(slopes), residuals)[0]
+    return float(explained @ explained / (residuals @ residuals))
 
 
 def quantlib_fit(quotes, market):
@@ -96,6 +114,7 @@ def run(paths=None, per_expiry=False):
             "chain": Path(path).name,
             "quotes": fit.train.count,
             "rmse_vol": fit.train.rmse_vol,
+            "gain_left": gain_left(fit, quotes),
             "first_call_seconds": seconds[0],
             "seconds": seconds[1],
             "quantlib_rmse_vol": peer_error,

@@ -25,6 +25,7 @@ COSTLY_PAGES = {"calibration", "files", "index", "monte-carlo", "plots", "surfac
 # What each example must print. The cluster example runs in test_sharding.py.
 EXAMPLES = {
     "book_greeks": r"The whole book:\nprice +-?\d",
+    "calibrate_250_days": r"250 of 250 days converged.\nLargest error in volatility: 0\.00",
     "calibrate_aapl": r"inside the spread: [789]\d%",
     "chain_vols": r"ok +(9\d|10\d)",
     "delta_hedge": r"Hedged daily: profit [+-]0\.0\d+, standard deviation 0\.",

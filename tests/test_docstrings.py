@@ -27,6 +27,7 @@ EXAMPLES = {
 COSTLY = {
     "analyze_chain",
     "continuation_value",
+    "fit_parameters",
     "plot_exercise_times",
     "Surface",
     "plot_densities",

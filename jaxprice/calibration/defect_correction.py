@@ -10,7 +10,7 @@ corrected to have the method's own value f and autodiff Jacobian J at an anchor 
 
     m(x) = f(a) + J (x - a) + c (g(x) - g(a) - g'(a) (x - a)),   M(x) = sum_i rho_i(m_i(x)).   (2)
 
-So g lends only its curvature, and M has the gradient of L at a (Alexandrov et al., 1998). The
+So g lends only its curvature, and M has the gradient of L at a, as a trust region needs. The
 `damping` c is 1 but for an American option close to exercise. The first search runs from all start
 points with J = c g', and with the f - c g that each quote has under Black-Scholes at its implied
 volatility. Each round after it prices once:
@@ -242,7 +242,9 @@ def _judged(problem: Problem, state: State, priced: Priced) -> State:
     gain = state.cost - problem.loss._replace(width=state.width)(values).cost.sum()
     better = gain > 0
     as_predicted = ~is_anchored | (gain > (state.cost - predicted.cost) / 2)
-    radius = jnp.where(as_predicted, 2 * state.radius, jnp.abs(step).max() / jnp.where(better, 2, 4))
+    radius = jnp.where(
+        as_predicted, 2 * state.radius, jnp.abs(step).max() / jnp.where(better, 2, 4)
+    )
     anchor = choose(better, there, anchor)
     width = problem.loss.robust_width(anchor.values, problem.space.is_free.sum())
     return state._replace(

@@ -145,13 +145,16 @@ def fit_model(
     start, is_given = arguments.starting_model(model), not isinstance(model, type)
     per_expiry = options.per_expiry or isinstance(start, PerExpiry)
     options = dataclasses.replace(options, per_expiry=per_expiry)
-    *values, start, key = _untraced((quotes, market, start, key))
+    known_quotes, known_market, start, key = _untraced((quotes, market, start, key))
     # Inside the caller's `jax.grad`, every pricer would otherwise be compiled a second time.
     with jax.core.eval_context():
         example = inner_model(start)
         space = space_around(example, options.bounds, options.fixed, options.feller)
-        table = shared.for_model(example) if shared else QuoteTable(*values, example, method, key)
-        check_loss(options.loss, table.has_vols, table.has_spread.any() or not table.size)
+        if shared is None:
+            table = QuoteTable(known_quotes, known_market, example, method, key)
+        else:
+            table = shared.for_model(example)
+        check_loss(options.loss, table.has_vols, bool(table.has_spread.any()) or not table.size)
         table.leave_out_each(unusable(options.loss, table.quotes, table.quoted_vol))
         parts, report = _fit_parts(table, space, start if is_given else None, options)
     arguments.progress_of(options)(1.0, "done")
@@ -269,8 +272,8 @@ def _traced(report: _Report, parts: list[_Part], quotes: Quotes, market: Market)
     inputs, found = flattened(quotes, market, jnp), []
     for rows, solved in parts:
         fields = [x.value[rows] if x.batch_shape else x.value for x in leaves(inputs)]
-        own = jax.tree.unflatten(jax.tree.structure(inputs), fields)
-        found.append(parameters_and_loss(*own, solved)[0])
+        own_quotes, own_market = jax.tree.unflatten(jax.tree.structure(inputs), fields)
+        found.append(parameters_and_loss(own_quotes, own_market, solved)[0])
     space = parts[0].solved.space
     if isinstance(report.model, PerExpiry):
         return PerExpiry(report.model.maturities, space.model(jnp.stack(found)))

@@ -168,7 +168,7 @@ def on_host(tree: _Tree) -> _Tree:
     """The tree with NumPy's arrays, but for random keys."""
 
     def fetched(x: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
         return x if is_key else np.asarray(x)
 
     return jax.tree.map(fetched, tree)

@@ -138,7 +138,8 @@ def minimise(
         with_jacobian = not exact and (not spare_jacobian or bool(state.needs_jacobian))
         wanted = flat.only(state.rounds > 0)
         found = true_values(wanted, space, state.trial.x, level, in_vols, with_jacobian)
-        priced = Priced(*(_lengthened(x, room) for x in found), xp.asarray(exact or with_jacobian))
+        prices, values, jacobian = (_lengthened(x, room) for x in found)
+        priced = Priced(prices, values, jacobian, xp.asarray(exact or with_jacobian))
         state = advance(problem, state, priced)
         return jax.device_get(state) if is_bare else state
 
@@ -151,9 +152,9 @@ def minimise(
             state = one_round(state)
     else:
         state = lax.while_loop(lambda state: state.outcome == Outcome.OPEN, one_round, state)
-    anchor = state.anchor
-    at_anchor = (x[:size] for x in (anchor.prices, anchor.values, anchor.jacobian))
-    return Ending(anchor.x, *at_anchor, level, state.width, state.steps, state.outcome)
+    x, anchor = state.anchor.x, state.anchor
+    prices, values, jacobian = anchor.prices[:size], anchor.values[:size], anchor.jacobian[:size]
+    return Ending(x, prices, values, jacobian, level, state.width, state.steps, state.outcome)
 
 
 def true_values(

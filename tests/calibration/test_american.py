@@ -6,7 +6,10 @@ import pytest
 
 import jaxprice as jp
 from benchmarks import recovery
+from benchmarks.calibration import gain_left
+from benchmarks.mapped_fits import STRIKES
 from examples import kou_model
+from jaxprice.calibration import MODELS
 from tests.marks import slow_except
 
 MARKET = jp.Market(100.0, 0.08)
@@ -19,6 +22,19 @@ def test_noise_free_quotes_give_back_the_parameters(name):
     assert error < 1e-3
     assert fit.train.rmse_price <= error + 1e-9
     assert fit.parameters == pytest.approx(truth, rel=0.02, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["black_scholes", "merton", "heston"])
+def test_the_gradient_of_the_true_loss_vanishes(name):
+    market, option = jp.Market(100.0, 0.08, 0.01), jp.American("put", STRIKES, recovery.MATURITIES)
+    truth = MODELS[name](**{x: np.mean(ends) for x, ends in recovery.RANGES[name].items()})
+    noise = 0.05 * np.random.default_rng(0).normal(size=STRIKES.shape)
+    quotes = jp.Quotes(option, recovery.prices(option, market, truth) + noise)
+    fit = jp.calibrate(quotes, market, truth)
+    assert gain_left(fit, quotes, step=1e-3) < 1e-5
+    found = jp.fit_parameters(quotes, market, truth)
+    np.testing.assert_allclose(jax.tree.leaves(found.model), list(fit.parameters.values()))
 
 
 @pytest.mark.slow

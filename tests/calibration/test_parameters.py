@@ -115,7 +115,8 @@ def test_american_gradient_over_days_ignores_a_failed_day():
 
 
 @pytest.mark.slow
-def test_lowers_for_accelerators_in_float32():
+def test_lowers_for_accelerators_in_float32(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.enable_x64(False):
         puts = jp.American("put", np.linspace(85.0, 120.0, 8), 1.0)
         inputs = jp.Quotes(puts, np.ones(8)), jp.Market(100.0, 0.05), jp.Merton(0.2, 1, -0.1, 0.2)
