@@ -74,18 +74,20 @@ class FlatQuotes(eqx.Module):
 
     def prices(self, model: Any) -> Any:
         """What `jp.price` gives. Each field of `model` has one value, or one for each quote."""
+        if namespace(self.used) is np and not self.used.any():
+            return np.full_like(self.quotes.mid, np.nan)
         return self._priced(_prices, model, 1)
 
     def prices_and_jacobian(self, model: AbstractModel) -> tuple[Any, Any]:
         """`prices`, and their autodiff derivatives in the model's fields, on a last axis."""
         return self._priced(_prices_and_jacobian, model, 2)
 
-    def vols(self, prices: Any, model: Any) -> Any:
+    def vols(self, prices: Any, model: AbstractModel | None) -> Any:
         """The implied volatilities of `model`'s prices, and NaN where there is none."""
         xp = namespace(prices)
         if not self.has_vols or (xp is np and np.isnan(prices).all()):
             return xp.full_like(prices, xp.nan)
-        if self.method is None and model.constant_vol is not None:
+        if self.method is None and model is not None and model.constant_vol is not None:
             return xp.where(xp.isfinite(prices), model.constant_vol, xp.nan)
         return xp.asarray(implied_vol(prices, self.quotes.option, self.market).vol)
 

@@ -164,8 +164,7 @@ def true_values(
     xp, dtype = namespace(flat.used), flat.quotes.mid.dtype
     model = space.model(space.parameters(x))
     jacobian = xp.full((flat.used.size, x.size), xp.nan, dtype)
-    if xp is np and not flat.used.any():
-        return jacobian[:, 0], jacobian[:, 0], jacobian
+    with_jacobian &= xp is not np or bool(flat.used.any())
     if with_jacobian:
         prices, jacobian = flat.prices_and_jacobian(model)
         jacobian = space.in_coordinates(jacobian, x).astype(dtype)

@@ -147,7 +147,7 @@ class QuoteTable:
         """What `jp.price` gives for the `wanted` quotes, and NaN for the others."""
         return self.flat.only(wanted).prices(model).astype(float)
 
-    def vols(self, prices: np.ndarray, model: Any) -> np.ndarray:
+    def vols(self, prices: np.ndarray, model: AbstractModel | None) -> np.ndarray:
         """The implied volatilities of `model`'s prices, and NaN where there is none."""
         return self.flat.vols(prices.astype(self.quotes.mid.dtype), model).astype(float)
 
