@@ -90,6 +90,7 @@ def _run(
 
 
 def _bind(step: JaxprEqn, operands: Sequence[Any]) -> _Values:
+    # Other calls cannot be bound from their traced form, and their rules are no longer needed.
     if step.primitive is not primitives.jit_p and (program := programs.called_by(step)) is not None:
         return _run(program, list(operands), taping=False)[0]
     results = step.primitive.bind(*operands, **step.params)
@@ -142,6 +143,7 @@ def _transposed(step: JaxprEqn, operands: _Values, cotangents: _Values) -> _Valu
         product = jnp.where(cotangent == 0, 0, product)
         return [None if x is None else _summed_to(product, x.shape) for x in shapes]
     if step.primitive is primitives.dot_general_p:
+        # A factor that is not finite spoils only the sums in which its cotangent is not zero.
         finite = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), operands)
         others = jax.tree.map(lambda x: (~jnp.isfinite(x)).astype(x.dtype), operands)
         spoiled = pulled(others, [(x != 0).astype(x.dtype) for x in cotangents])
