@@ -54,7 +54,7 @@ def _measure(inputs):
     compiling = time.process_time() - start
     calls = [functools.partial(f, *inputs) for f in (jax.jit(value), gradient)]
     # Taking turns lets both meet the same load on the machine.
-    rounds = [[timed(call, 1, time.process_time).seconds for call in calls] for _ in range(3)]
+    rounds = [[timed(call, 1, time.process_time).seconds for call in calls] for _ in range(7)]
     price, slopes = np.min(rounds, axis=0)
     return {
         "inputs": sum(x.size for x in jax.tree.leaves(inputs[0])),
