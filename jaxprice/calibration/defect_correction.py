@@ -60,13 +60,16 @@ from jaxprice.numerics.namespaces import namespace
 _MOST_ROUNDS = 30
 # After this many, a fit whose loss no longer falls fourfold in a round settles for less.
 _STRICT_ROUNDS = 6
-_MOST_MISSES = 3
+# One Jacobian costs more than this many wasted pricings.
+_MOST_MISSES = 8
 # Below this tolerance a fit looks again from all its start points, once it has true prices.
 THOROUGH = 1e-4
 # The local searches go this much further than (4), so that what they leave undone is not a gain.
 _INNER_ACCURACY = 20
 # Over a shorter step in the coordinates, a difference of prices is mostly their noise.
 _LEAST_STEP = 0.002
+# A loss is flat where its curvature is below this share of it.
+_FLAT = 1e-4
 
 
 class Outcome(enum.IntEnum):
@@ -274,7 +277,14 @@ def _best_minimum(problem: Problem, state: State, loss: Loss, starts: Array) -> 
     )
     tolerance = settings.tolerance._replace(share=settings.tolerance.share / _INNER_ACCURACY)
 
-    def from_next_start(index: Array, best: Minimum) -> Minimum:
+    def goes_on(carry: tuple[Array, Minimum]) -> Array:
+        index, local = carry[0], carry[1].point.local
+        # Where no price moves with the parameters, as at a volatility of 0, a search cannot start.
+        is_stuck = (index == 1) & (jnp.trace(local.curvature) < _FLAT * local.cost)
+        return (index < starts) | (is_stuck & (state.rounds == 0))
+
+    def from_next_start(carry: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        index, best = carry
         x = jnp.where(index == 0, anchor.x, space.start(index))
         # At exactly 0 a volatility has no slope, and could never leave.
         x = feasible.nearest(jnp.where(space.ends_at_zero, jnp.maximum(x, 0.01), x))
@@ -283,8 +293,8 @@ def _best_minimum(problem: Problem, state: State, loss: Loss, starts: Array) -> 
             objective, x, feasible, space.ends_at_zero, best.point, settings.rule, tolerance, most
         )
         winner = choose(found.point.local.cost < best.point.local.cost, found, best)
-        return winner._replace(steps=best.steps + found.steps)
+        return index + 1, winner._replace(steps=best.steps + found.steps)
 
     unknown = state.trial._replace(local=state.trial.local._replace(cost=jnp.full((), jnp.inf)))
     none = Minimum(unknown, jnp.asarray(False), jnp.int32(0))
-    return lax.fori_loop(0, starts, from_next_start, none)
+    return lax.while_loop(goes_on, from_next_start, (jnp.int32(0), none))[1]

@@ -1,6 +1,7 @@
 """`calibrate`: choose start points, run the fit of `minimising.py`, and say how far to trust it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from jaxprice.errors import InputError
 from jaxprice.fields import as_float, leaves
 from jaxprice.market import Market
 from jaxprice.methods.base import AbstractMethod
+from jaxprice.methods.finite_difference import unchecked
 from jaxprice.models import AbstractModel, PerExpiry
 from jaxprice.quotes import Quotes
 from jaxprice.status import Status
@@ -40,6 +42,10 @@ _FAILURES = {
     Outcome.NO_PRICES: "the method gives no price at the best parameters; narrow the bounds",
 }
 _BLOCKED = "The fit stopped short of parameters at which the method gives no price."
+_IN_DOUBT = (
+    "At these parameters the grid doubts some of its prices, and jp.price withholds those. "
+    "Narrow the bounds to avoid that."
+)
 
 
 class _Part(NamedTuple):
@@ -207,9 +213,13 @@ def _fit_parts(
         flat, x = FlatQuotes(*quoted, table.method, table.key), space.start(0)
         if start is not None:
             x = space.coordinates(arguments.given_start(start, maturities[index]))
-        ending = minimise(
-            flat, space, x, settings, options.loss, spare_jacobian=spare, progress=tell
-        )
+        run = functools.partial(minimise, spare_jacobian=spare, progress=tell)
+        ending = run(flat, space, x, settings, options.loss)
+        # The best parameters may lie where a grid withholds prices that are nearly right.
+        lenient = unchecked(table.chosen, example)
+        if ending.outcome == Outcome.NO_PRICES and lenient is not table.chosen:
+            flat = dataclasses.replace(flat, method=lenient)
+            ending = run(flat, space, x, settings, options.loss)
         return _Part(table.rows[own], Solved(flat, space, ending, Static(options.loss)))
 
     parts = on_threads(fit_part, range(maturities.size))
@@ -251,6 +261,7 @@ def _success(
         vols = table.vols(prices, space.model(parameters[part_of]))
     train = score_prices(table, prices, vols)
     warnings += [_BLOCKED] * any(ending.outcome == Outcome.BLOCKED for ending in endings)
+    warnings += [_IN_DOUBT] * any(part.solved.flat.method is not table.method for part in parts)
     warnings += diagnostics.misfit_warnings(table, train)
     warnings += diagnostics.smile_warnings(table, train, loss, options.per_expiry)
     message = f"Converged on {train.count} quote{'s' * (train.count > 1)}."

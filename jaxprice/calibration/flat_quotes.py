@@ -134,7 +134,7 @@ class FlatQuotes(eqx.Module):
         inputs, chosen = (self.quotes.option, self.market, model), self.chosen(model)
         # A row that mixes calls and puts takes two solves, even where it holds only one kind.
         shared = chosen.shared_fields(*inputs) - {"maturity", "kind"}
-        if "strike" not in shared:
+        if "strike" not in shared or self.quotes.option.strike is None:
             return arrange([], self.used, 1), 1, frozenset()
         width = _SIMULATED_WIDTH if chosen.needs_key else _WIDTH
         if namespace(self.used) is not np:

@@ -48,6 +48,12 @@ def test_the_loss_is_in_the_quotes_own_units(loss, noisy, market):
     np.testing.assert_allclose(found.loss, terms[loss].sum(), rtol=1e-6)
 
 
+def test_a_start_with_no_vega_is_not_taken_for_a_minimum(option, market):
+    quotes = jp.Quotes(option, jp.price(option, market, jp.BlackScholes(0.3)))
+    found = jp.fit_parameters(quotes, market, jp.BlackScholes(1e-4))
+    np.testing.assert_allclose(found.model.vol, 0.3, rtol=1e-6)
+
+
 def test_max_steps_counts_every_step(noisy, market):
     steps = int(jp.fit_parameters(noisy, market, START).steps)
     enough, short = (jp.fit_parameters(noisy, market, START, max_steps=n) for n in (steps, 2))
