@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import jaxprice as jp
-from jaxprice.calibration import LOSSES
+from jaxprice.calibration import LOSSES, fitting
 
 START = jp.Heston(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.3)
 PUTS = jp.American("put", np.linspace(85.0, 120.0, 8), np.array([[0.25], [1.0]]))
@@ -52,6 +52,25 @@ def test_a_start_with_no_vega_is_not_taken_for_a_minimum(option, market):
     quotes = jp.Quotes(option, jp.price(option, market, jp.BlackScholes(0.3)))
     found = jp.fit_parameters(quotes, market, jp.BlackScholes(1e-4))
     np.testing.assert_allclose(found.model.vol, 0.3, rtol=1e-6)
+
+
+class Withholding(jp.ClosedForm):
+    def solve(self, option, market, model, key):
+        value = super().solve(option, market, model, key).value
+        return jp.Solution(value, jnp.where(model.vol + 0 * value > 0.3, 2, 0).astype(jnp.int32))
+
+
+@pytest.mark.slow
+def test_a_minimum_where_the_method_gives_no_price(option, market, monkeypatch):
+    quotes = jp.Quotes(option, jp.price(option, market, jp.BlackScholes(0.4)))
+    found = jp.fit_parameters(quotes, market, jp.BlackScholes(0.2), Withholding())
+    assert found.status == jp.Status.NOT_CONVERGED
+    assert "gives no price" in jp.calibrate(quotes, market, jp.BlackScholes, Withholding()).message
+
+    monkeypatch.setattr(fitting, "unchecked", lambda method, model: jp.ClosedForm())
+    fit = jp.calibrate(quotes, market, jp.BlackScholes, Withholding())
+    assert fit.parameters["vol"] == pytest.approx(0.4)
+    assert "jp.price withholds those" in fit.warnings[0]
 
 
 def test_max_steps_counts_every_step(noisy, market):
