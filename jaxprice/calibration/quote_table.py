@@ -35,6 +35,9 @@ class QuoteTable:
         vol_status: The `Status` of each of those.
     """
 
+    quotes: Any
+    market: Market
+
     def __init__(
         self,
         quotes: Quotes,
