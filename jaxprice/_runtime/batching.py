@@ -71,7 +71,9 @@ def _jvp(primals: Any, tangents: Any, *, program: ClosedJaxpr, **_: Any) -> Any:
     return jax.jvp(jaxpr_as_fun(program), tuple(primals), tangents)
 
 
-def _without_dead_code(used: list[bool], step: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _without_dead_code(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
+    # Newer versions of JAX pass the live inputs before the equation.
+    step: JaxprEqn = others[-1]
     if not any(used) and not step.effects:
         return [False] * len(step.invars), None
     places = [index for index, is_used in enumerate(used) if is_used]
