@@ -88,6 +88,8 @@ def _without_dead_code(used: list[bool], *others: Any) -> tuple[list[bool], Jaxp
 _call = Primitive("with_vmap_rule")
 _call.multiple_results = True
 _call.def_impl(_evaluate)
+# Newer versions of JAX expand some of their own operations in a step before lowering.
+_call.to_lojax = _evaluate  # pyright: ignore[reportAttributeAccessIssue]
 _call.def_effectful_abstract_eval(lambda *_, program, **__: (program.out_avals, program.effects))
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_call] = _jvp
