@@ -22,6 +22,7 @@ ON_THE_LOWEST = ["tests/data/test_tables.py", "tests/report/test_chain_plots.py"
 ON_THE_NEWEST = [
     "tests/test_cache_folder.py",
     "tests/test_executables.py",
+    "tests/test_reverse_mode.py",
     "tests/test_every_method.py::test_invalid_and_expired_elements_spoil_no_neighbour",
 ]
 TOOLS = ["pytest", "pytest-xdist"]

@@ -60,8 +60,8 @@ def reached_by(step: JaxprEqn, sources: list[bool]) -> list[bool]:
         body, sources = params["body_jaxpr"], sources[params["cond_nconsts"] :]
         start, end = params["body_nconsts"], len(sources)
     elif step.primitive is primitives.scan_p:
-        body, start = params["jaxpr"], params["num_consts"]
-        end = start + params["num_carry"]
+        body, (start, carried) = params["jaxpr"], _scan_counts(params, len(sources))
+        end = start + carried
     else:
         return [True] * len(step.outvars)
     while True:
@@ -83,16 +83,24 @@ def as_plain_loop(step: JaxprEqn) -> ClosedJaxpr | None:
     return jax.make_jaxpr(lambda *x: function(x, **step.params))(*shapes_of(step.invars))
 
 
+def _scan_counts(params: dict[str, Any], inputs: int) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    # Newer versions of JAX describe the inputs by a tree.
+    constants, carried, _ = params["ft_in"].update(list(range(inputs))).unpack()
+    return len(list(constants)), len(list(carried))
+
+
 def _scan_by_index(
     inputs: Sequence[Array],
     *,
     jaxpr: ClosedJaxpr,
-    num_consts: int,
-    num_carry: int,
     length: int,
     reverse: bool,
-    **_: Any,
+    **params: Any,
 ) -> list[Array]:
+    num_consts, num_carry = _scan_counts(params, len(inputs))
     end = num_consts + num_carry
 
     def advance(state: tuple[Array, list[Array], list[Array]]) -> Any:
