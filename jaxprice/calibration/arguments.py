@@ -11,7 +11,7 @@ from jaxprice.calibration.constraints import finite_range
 from jaxprice.calibration.defect_correction import THOROUGH, Settings
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.implicit import is_traced
-from jaxprice.calibration.minimising import LOOSE, search_settings
+from jaxprice.calibration.minimising import LOOSE, least_quotes, search_settings
 from jaxprice.calibration.names import inner_model
 from jaxprice.calibration.quote_table import QuoteTable
 from jaxprice.errors import InputError
@@ -139,7 +139,7 @@ def shortage(table: QuoteTable, parameters: int, per_expiry: bool) -> str | None
     """Why there are too few quotes, if so. Otherwise the expiries that are short are left out."""
     distinct = table.maturity[table.flat.informative()] if table.size else np.zeros(0)
     expiries, counts = np.unique(distinct * per_expiry, return_counts=True)
-    needed, most = parameters + (parameters > 1), counts.max(initial=0)
+    needed, most = least_quotes(parameters), counts.max(initial=0)
     if most < needed:
         return (
             f"Too few quotes: fitting {parameters} parameter{'s' * (parameters > 1)} takes at "

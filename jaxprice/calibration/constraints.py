@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
 from jaxprice._dates import refuse_dates
+from jaxprice.calibration.implicit import is_traced
 from jaxprice.calibration.space import MARGIN, ParameterSpace
 from jaxprice.errors import InputError
 from jaxprice.fields import Leaf, leaves
@@ -38,7 +38,9 @@ def space_around(
 
     # A traced start cannot be checked, so the constraints are checked without it.
     known = {
-        name: leaf._replace(value=np.nan if _is_traced(leaf) else np.asarray(leaf.value, float))
+        name: leaf._replace(
+            value=np.nan if is_traced(leaf.value) else np.asarray(leaf.value, float)
+        )
         for name, leaf in fields.items()
     }
     for name, leaf in known.items():
@@ -72,11 +74,7 @@ def space_around(
     feasible = space.feasible
     if feller and feasible.nearest(space.start(0)) @ normal > feasible.limit + 1e-9:
         raise InputError("No parameters within the bounds meet the Feller condition.")
-    return space_of(fields) if any(map(_is_traced, fields.values())) else space
-
-
-def _is_traced(leaf: Leaf) -> bool:
-    return isinstance(leaf.value, jax.core.Tracer)
+    return space_of(fields) if is_traced(model) else space
 
 
 def _by_name(keyword: str, given: Any, fields: Mapping[str, Leaf]) -> Mapping[str, Any]:

@@ -32,7 +32,7 @@ from jaxprice.methods.base import require_count
 from jaxprice.numerics.namespaces import namespace
 
 # The loose tolerance stops within about a standard error of the minimum.
-TIGHT, LOOSE = 1e-6, 5e-3
+_TIGHT, LOOSE = 1e-6, 5e-3
 # A price below this share of the spot has no volatility to speak of, but the European one has.
 LEAST_PRICE = 1e-7
 _LEAST_SIZE = 2048
@@ -86,7 +86,7 @@ def search_settings(
     """The caller's settings, checked. `is_total` applies `max_steps` to all searches together."""
     is_noisy = optimizer is not None or is_simulated
     if tolerance is None:
-        tolerance = LOOSE if is_noisy else TIGHT
+        tolerance = LOOSE if is_noisy else _TIGHT
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
         raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     if max_steps is None:
@@ -104,6 +104,11 @@ def search_settings(
         robust=np.bool_(robust),
         starts=np.int32(starts),
     )
+
+
+def least_quotes(parameters: Any) -> Any:
+    """How many informative quotes a fit of so many parameters needs."""
+    return parameters + (parameters > 1)
 
 
 def minimise(
@@ -143,8 +148,8 @@ def minimise(
         state = advance(problem, state, priced)
         return jax.device_get(state) if is_bare else state
 
-    free = space.is_free.sum()
-    is_valid = xp.isfinite(start).all() & (flat.informative().sum() >= free + (free > 1))
+    has_enough = flat.informative().sum() >= least_quotes(space.is_free.sum())
+    is_valid = xp.isfinite(start).all() & has_enough
     state = first_state(jax.device_get(guess) if is_bare else guess, start)
     state = state._replace(outcome=xp.where(is_valid, Outcome.OPEN, Outcome.INVALID).astype("i"))
     if is_bare:

@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         return self.order[xp.clip(places, 0, xp.maximum(end - 1, 0))], is_real
 
 
-def sorted_runs(keys: Sequence[Any], wanted: Any) -> tuple[Any, Any]:
+def _sorted_runs(keys: Sequence[Any], wanted: Any) -> tuple[Any, Any]:
     """An order of the quotes with the `wanted` ones first, and where in it any key changes.
 
     A key has a value or a schedule for each quote. Schedules are compared, but not sorted by.
@@ -46,7 +46,7 @@ def sorted_runs(keys: Sequence[Any], wanted: Any) -> tuple[Any, Any]:
 def first_of_kind(keys: Sequence[Any], wanted: Any) -> Any:
     """For each quote, the index of the first `wanted` one that has the same keys."""
     xp = namespace(wanted, *keys)
-    order, changes = sorted_runs(keys, wanted)
+    order, changes = _sorted_runs(keys, wanted)
     run = xp.cumsum(changes)
     return order[xp.searchsorted(run, run)][xp.argsort(order)]
 
@@ -57,7 +57,7 @@ def arrange(keys: Sequence[Any], wanted: Any, width: int) -> Rows:
     if width == 1:
         order = xp.argsort(~wanted, stable=True)
         return Rows(order, xp.arange(size), wanted.sum())
-    order, changes = sorted_runs(keys, wanted)
+    order, changes = _sorted_runs(keys, wanted)
     run = xp.cumsum(changes)
     opens = (xp.arange(size) - xp.searchsorted(run, run)) % width == 0
     return Rows(order, xp.cumsum(opens) - 1, (opens & wanted[order]).sum())
