@@ -25,6 +25,7 @@ nav:
   - files.md
   - calibration.md
   - surface.md
+  - risk.md
   - command-line.md
   - plots.md
   - performance.md

@@ -18,6 +18,7 @@ from .data import read_chain as read_chain
 from .data import read_chains as read_chains
 from .data import read_dividends as read_dividends
 from .data import read_history as read_history
+from .data import read_positions as read_positions
 from .data import read_rates as read_rates
 from .data import year_fraction as year_fraction
 from .dispatch import applicable_methods as applicable_methods
@@ -64,7 +65,9 @@ from .simulation import Paths as Paths
 from .simulation import simulate as simulate
 from .status import Status as Status
 from .surface import Surface as Surface
+from .workflows import Risk as Risk
 from .workflows import analyze_chain as analyze_chain
 from .workflows import price_table as price_table
+from .workflows import risk as risk
 
 __version__: str

@@ -125,6 +125,39 @@ def price(
 
 @app.command()
 @flags.with_groups
+def risk(
+    source: Annotated[
+        str, Argument(metavar="POSITIONS", help="A broker's export of positions, or - for stdin.")
+    ],
+    *,
+    chain: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="Quotes whose surface gives the volatilities. Repeatable."),
+    ] = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="LEVEL", help="position, underlying, expiry, account or total."),
+    ] = None,
+    output: flags.Output = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a page with totals and scenarios.")
+    ] = None,
+    book: flags.PositionFlags,
+    moves: flags.ScenarioFlags,
+    file: flags.FileFlags,
+) -> None:
+    """The value, Greeks and scenarios of a book of positions.
+
+    Example: `jaxprice risk positions.csv --rate 5% --by underlying --report risk.html`
+    """
+    runtime.start_jax(quick_compiling=True)
+    from jaxprice.cli.risk import run
+
+    run(source, chain or [], by, book, moves, file, output, report)
+
+
+@app.command()
+@flags.with_groups
 def compare(
     *,
     output: flags.Output = None,

@@ -266,3 +266,42 @@ class HistoryFlags:
         float | None, Option(metavar="N", help="252 by default, or 52 or 12 by the dates.")
     ] = None
     underlying: Annotated[Text, Option(metavar="TICKER", help="Which one, of several.")] = None
+
+
+_book, _moves = in_panel("Positions"), in_panel("Scenarios")
+
+
+@dataclasses.dataclass(frozen=True)
+class PositionFlags:
+    """The keywords of `risk`: what a statement of positions lacks."""
+
+    date: Annotated[Text, _book("DATE", "Today; else from the file or a chain.", "--date")] = None
+    multiplier: Annotated[Text, _book("N", "Where the file shows none; 100 by default.")] = None
+    exercise: Annotated[Text, _book("STYLE", "american or european.")] = None
+    calendar: Annotated[Text, _book("CODE", "The exchange's calendar, such as XNYS.")] = None
+    spot: Annotated[
+        Texts, _market("TICKER=PRICE", "A spot; else from the file or a chain. Repeatable.")
+    ] = None
+    vol: Annotated[
+        Texts, _market("X|TICKER=X", "For options with no chain and no mark. Repeatable.")
+    ] = None
+    rate: Annotated[
+        Text,
+        _market("RATE|FILE", "0.05, 5%, a curve or a Treasury download; else a chain's, or 0."),
+    ] = None
+    dividend_yield: Annotated[Text, _market("RATE", "A continuous yield or borrow cost.")] = None
+    dividends: Annotated[
+        Text, _market("FILE", "Schedules or histories by ticker; else a chain's, or none.")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class ScenarioFlags:
+    """The grid of `risk`."""
+
+    scenarios: Annotated[
+        bool, _moves(None, "Print the profit and loss in each scenario.", "--scenarios")
+    ] = False
+    spot_moves: Annotated[Text, _moves("LIST", "As in -10%,0,10%; by default to 20%.")] = None
+    vol_moves: Annotated[Text, _moves("LIST", "Added to each volatility, as in -5%,0,5%.")] = None
+    days: Annotated[Text, _moves("LIST", "The days that pass; 0,1,7 by default.")] = None

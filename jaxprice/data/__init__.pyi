@@ -9,6 +9,7 @@ from .output import check_output as check_output
 from .output import write_bytes as write_bytes
 from .output import write_table as write_table
 from .output import write_text as write_text
+from .positions.reading import read_positions as read_positions
 from .rates import read_rates as read_rates
 from .tables import read_table as read_table
 from .volatility import ESTIMATORS as ESTIMATORS

@@ -1,6 +1,7 @@
 """Dividends from a schedule, or projected from a history."""
 
 import datetime as dt
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -145,6 +146,11 @@ class DividendFile:
         """Whether the file says whose dividends it holds."""
         rows = self._rows
         return bool((rows["underlying"] != "").any()) or rows["secid"].nunique() != 1
+
+    @cached_property
+    def tickers(self) -> set[str]:
+        """The companies that the file names."""
+        return {ticker(name) for name in self._rows["underlying"].unique() if name}
 
     def dividends(
         self, clock: Clock | None, horizon: float, underlying: str, notes: Notes, secid: str = ""

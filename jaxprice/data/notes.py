@@ -54,3 +54,9 @@ def listing(values: Iterable[object], limit: int = 8) -> str:
 def count(number: int, thing: str) -> str:
     """Write `1 row` or `2 rows`."""
     return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def about(name: str, note: str) -> str:
+    """A note under the name of what it concerns."""
+    text = note.removeprefix("Warning: ")
+    return f"{note.removesuffix(text)}{listing([name])}: {text}"

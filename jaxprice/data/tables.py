@@ -184,7 +184,7 @@ def find_table(
     `part` names the part of a table that a worksheet holds, if it holds only a part.
     """
     grids = [grid for grid in load(source, spelling, notes) if grid.cells.size]
-    found = [entry for grid in grids if (entry := _best_header(grid, score))]
+    found = [entry for grid in grids if (entry := best_header(grid, score))]
     if not found:
         raise EmptyTableError("The file is empty: it has no header and no rows.")
     best, line, grid = max(found, key=lambda entry: (entry[0], len(entry[2].cells)))
@@ -309,7 +309,8 @@ def check_width(table: Table) -> None:
         )
 
 
-def _best_header(grid: Grid, score: HeaderScore) -> tuple[float, int, Grid] | None:
+def best_header(grid: Grid, score: HeaderScore) -> tuple[float, int, Grid] | None:
+    """The best row's score and line, and the grid, in which a header of two rows is joined."""
     top = grid.cells.iloc[: _SEARCHED_ROWS * 5]
     top = top[(top != "").any(axis=1)].iloc[:_SEARCHED_ROWS]
     if not len(top):

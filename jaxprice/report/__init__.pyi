@@ -9,5 +9,7 @@ from .method_plots import plot_error_against_steps as plot_error_against_steps
 from .method_plots import plot_error_against_time as plot_error_against_time
 from .method_plots import plot_exercise_times as plot_exercise_times
 from .page import html_report as html_report
+from .risk_page import risk_report as risk_report
+from .risk_plots import plot_scenarios as plot_scenarios
 from .surface_plots import plot_densities as plot_densities
 from .surface_plots import plot_term_structure as plot_term_structure

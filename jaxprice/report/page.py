@@ -1,22 +1,17 @@
 """One self-contained HTML page that shows whether to trust a fit."""
 
-import base64
-import math
-from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
 from jax import Array
-from matplotlib.figure import Figure
 
-from jaxprice import __version__
 from jaxprice.calibration import Fit
 from jaxprice.data import Chain
 from jaxprice.data.chains.screening import REASONS
 from jaxprice.errors import InputError
 from jaxprice.models import PerExpiry
 from jaxprice.report import chain_plots, style, surface_plots
+from jaxprice.report.rendering import render
 from jaxprice.report.smiles import Fits, Smiles, by_name
 from jaxprice.surface import Surface
 from jaxprice.workflows.fits.results import warnings_of
@@ -67,13 +62,8 @@ def html_report(
     market = next((fit.market for fit in named.values()), chain.market)
     notes = [*chain.notes, *(() if test is None else map(_of_the_test, test.notes))]
     warnings = [note.removeprefix("Warning: ") for note in notes if note.startswith("Warning: ")]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters |= {"figure": _figure, "image": _data_address}
-    template = resources.files("jaxprice.report").joinpath("page.html").read_text("utf-8")
-    return environment.from_string(template).render(
-        version=__version__,
+    return render(
+        "page.html",
         chain=chain,
         spot=float(market.spot),
         expiries=smiles["Fitted"].table["maturity"].nunique(),
@@ -148,13 +138,3 @@ def _left_out(chain: Chain) -> list[dict[str, Any]]:
         }
         for status, rows in sorted(table.groupby("status"), key=lambda pair: -len(pair[1]))
     ]
-
-
-def _figure(value: float | None, form: str) -> str:
-    return (
-        "–" if value is None or not math.isfinite(value) else format(value, form).replace("-", "−")
-    )
-
-
-def _data_address(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(style.image_of(figure, "png")).decode()

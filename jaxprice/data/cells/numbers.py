@@ -117,7 +117,7 @@ def _bare(text: pd.Series) -> pd.Series:
     for pattern, replacement in (
         (r'^="(.*)"$|^\'(.*)$', r"\1\2"),  # A spreadsheet's ways to keep a number as text.
         (r"^([\d.,]*\d) ?[s*]$|^([\d,]*[.,]\d+) ?S$", r"\1\2"),  # The mark of a settlement price.
-        (r"^\((.*)\)$|^(.*\d)-$", r"-\1\2"),
+        (rf"^(?:{_UNIT} ?)?\((.*)\)$|^(.*\d)-$", r"-\1\2"),
         (rf"^([-+]?) ?{_UNIT} ?| ?(?:{_UNIT}|%)$", r"\1"),
         (r"(\d)[ '’](\d{3})", r"\1\2"),
         (r"(\d)[ '’](\d{3})", r"\1\2"),  # Matches cannot overlap, so each pass takes every other.

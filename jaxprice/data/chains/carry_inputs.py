@@ -14,11 +14,13 @@ import numpy as np
 import pandas as pd
 
 from jaxprice._dates import refuse_dates
+from jaxprice.data.chains.clock import Clock
+from jaxprice.data.chains.exchanges import ticker
 from jaxprice.data.chains.rate_columns import rate_column, yield_column
 from jaxprice.data.chains.snapshots import Snapshot
 from jaxprice.data.dividends import DividendFile
 from jaxprice.data.files.grid import Spelling
-from jaxprice.data.notes import show
+from jaxprice.data.notes import Notes, show
 from jaxprice.data.rates import RateFile
 from jaxprice.errors import InputError
 from jaxprice.market import CashDividends, Curve, ProportionalDividends
@@ -50,8 +52,8 @@ class CarryInputs:
         self._rate = _as_rate(rate, "rate")
         if self._rate is None and rate is not None:
             self._rate = _reading("rate", lambda: _opened(RateFile, rate, spelling))
-        self._yield = _as_rate(dividend_yield, "dividend_yield")
-        if self._yield is None and dividend_yield is not None:
+        self.dividend_yield = _as_rate(dividend_yield, "dividend_yield")
+        if self.dividend_yield is None and dividend_yield is not None:
             raise InputError(
                 f"dividend_yield= is a number such as 0.015 or 1.5%, or a Curve, not "
                 f"{show(dividend_yield)}."
@@ -78,9 +80,43 @@ class CarryInputs:
             return not self._dividends.names_underlyings
         return self._dividends is not None
 
+    def lacks_dividends_of(self, underlying: str) -> bool:
+        """Whether the dividends are a file of tickers, and this one is not among them."""
+        names = self._dividends.tickers if isinstance(self._dividends, DividendFile) else set()
+        return bool(names) and ticker(underlying) not in names
+
+    def rate(self, date: dt.date | None, notes: Notes) -> float | Curve | None:
+        """The rate that was given, or a file's curve of that day."""
+        if not isinstance(file := self._rate, RateFile):
+            return file
+        return _reading("rate", lambda: Curve(*file.zero_rates(date, notes)))
+
+    def dividends(
+        self,
+        underlying: str,
+        spot: float,
+        clock: Clock | None,
+        horizon: float,
+        notes: Notes,
+        secid: str = "",
+    ) -> CashDividends | ProportionalDividends | None:
+        """The dividends that were given, or those that a file has for the next `horizon` years."""
+        dividends = self._dividends
+        if isinstance(file := dividends, DividendFile):
+            wanted = clock, horizon, underlying, notes, secid
+            dividends = _reading("dividends", lambda: file.dividends(*wanted))
+        assert not isinstance(dividends, DividendFile)
+        amounts = dividends.amounts if isinstance(dividends, CashDividends) else ()
+        if (largest := np.max(amounts, initial=0)) >= spot:
+            raise InputError(
+                f"A dividend of {largest:g} is more than the share is worth. Check the units "
+                f"of dividends=."
+            )
+        return dividends
+
     def arguments(self, snapshot: Snapshot, rows: np.ndarray) -> dict[str, Any]:
         """`rate`, `dividends` and `dividend_yield`, each `None` if it is left to be implied."""
-        rate, dividends, dividend_yield = self._rate, self._dividends, self._yield
+        rate, dividend_yield = self._rate, self.dividend_yield
         notes, forwards = snapshot.notes, snapshot.forwards
         if isinstance(rate, RateFile):
             file = rate
@@ -89,18 +125,11 @@ class CarryInputs:
             rate = 0.0 if snapshot.in_coins else rate_column(snapshot, rows)
         if snapshot.in_coins and rate != 0:
             notes.warn("Prices in coins are not discounted, so rate= bends their volatilities.")
-        if isinstance(dividends, DividendFile):
-            schedule, horizon = dividends, snapshot.fields["maturity"][rows].max()
-            wanted = snapshot.clock, horizon, snapshot.underlying, notes
-            secid = snapshot.fields["secid"][0]
-            dividends = _reading("dividends", lambda: schedule.dividends(*wanted, secid))
-        if isinstance(dividends, CashDividends):
-            level = snapshot.spot or snapshot.fields["strike"][rows].max()
-            if (largest := np.max(dividends.amounts, initial=0)) >= level:
-                raise InputError(
-                    f"A dividend of {largest:g} is more than the share is worth. Check the units "
-                    f"of dividends=."
-                )
+        horizon, secid = snapshot.fields["maturity"][rows].max(), snapshot.fields["secid"][0]
+        level = snapshot.spot or snapshot.fields["strike"][rows].max()
+        dividends = self.dividends(
+            snapshot.underlying, level, snapshot.clock, horizon, notes, secid
+        )
         if dividend_yield is None and forwards and dividends is None and snapshot.spot:
             if forwards.are_futures or not self._stated:
                 known = snapshot.spot, rate, snapshot.parity, snapshot.exercise == "american"

@@ -117,7 +117,7 @@ def read_chain(
             f"The file holds {' and '.join(held)}. Choose one with "
             f"{'= and '.join(several)}=, or read them all with read_chains."
         )
-    return _chain(next(iter(snapshots)), carry)
+    return chain_of(next(iter(snapshots)), carry)
 
 
 def read_chains(
@@ -157,8 +157,7 @@ def read_chains(
     """
     if errors not in ("raise", "flag"):
         raise InputError(f"errors is 'raise' or 'flag', not {show(errors)}.")
-    spelled = {name: options.pop(name, None) for name in Spelling.__dataclass_fields__}
-    request = Request(_spot(spot), **options, spelling=Spelling(**spelled))
+    request = request_of(spot, **options)
     carry = _carry(market, spot, rate, dividends, dividend_yield, request.spelling)
     snapshots = Snapshots(source, request)
     if len(snapshots) > 1 and (spot is not None or market is not None):
@@ -176,6 +175,12 @@ def read_chains(
             f"they are. Choose one with underlying=, or add a column of tickers to them."
         )
     return (_chain_or_reason(snapshot, carry, errors, len(snapshots)) for snapshot in snapshots)
+
+
+def request_of(spot: float | str | None = None, **options: Any) -> Request:
+    """The keywords of `read_chain` that concern the file, as against the carry."""
+    spelled = {name: options.pop(name, None) for name in Spelling.__dataclass_fields__}
+    return Request(_spot(spot), **options, spelling=Spelling(**spelled))
 
 
 def _spot(spot: float | str | None) -> float | None:
@@ -202,14 +207,20 @@ def _carry(
     return market
 
 
-def _chain(snapshot: Snapshot, carry: CarryInputs | Market) -> Chain:
-    table, fields, notes = snapshot.table, snapshot.fields, snapshot.notes
-    rows = np.flatnonzero(table["status"] == "ok")
-    if not len(rows):
-        found = ", ".join(f"{n:,} {name}" for name, n in table["status"].value_counts().items())
+def usable_rows(snapshot: Snapshot) -> np.ndarray:
+    """The positions of the quotes whose status is `ok`. It raises if there are none."""
+    status = snapshot.table["status"]
+    if not len(rows := np.flatnonzero(status == "ok")):
+        found = ", ".join(f"{n:,} {name}" for name, n in status.value_counts().items())
         dated = " Check date= and expiry=." if "expired" in found else ""
         raise InputError(f"No quote can be used: {found}.{dated}")
+    return rows
 
+
+def chain_of(snapshot: Snapshot, carry: CarryInputs | Market | dict[str, Any]) -> Chain:
+    """A snapshot with its market. A dict is what `CarryInputs.arguments` gave for it."""
+    table, fields, notes = snapshot.table, snapshot.fields, snapshot.notes
+    rows = usable_rows(snapshot)
     style = American if snapshot.exercise == "american" else European
     option = style(fields["kind"][rows], fields["strike"][rows], fields["maturity"][rows])
     spread = (fields["bid"][rows], fields["ask"][rows]) if fields["spread"][rows].any() else ()
@@ -225,7 +236,7 @@ def _chain(snapshot: Snapshot, carry: CarryInputs | Market) -> Chain:
         implied = imply_market(
             quotes,
             snapshot.spot,
-            **carry.arguments(snapshot, rows),
+            **(carry if isinstance(carry, dict) else carry.arguments(snapshot, rows)),
             keep_spot=snapshot.spot_is_given or bool(snapshot.forwards),
             calendar=snapshot.clock and snapshot.clock.ex_dates,
         )
@@ -238,7 +249,7 @@ def _chain_or_reason(
     snapshot: Snapshot, carry: CarryInputs | Market, errors: str, total: int
 ) -> Chain:
     try:
-        return _chain(snapshot, carry)
+        return chain_of(snapshot, carry)
     except InputError as error:
         name = f"{show(snapshot.underlying)[1:-1]} {snapshot.date or ''}".strip()
         if errors == "raise":

@@ -27,7 +27,7 @@ def quote_times(rows: Rows, exchange: Exchange, notes: Notes) -> np.ndarray:
         if in_utc:
             stamps = [stamp and stamp.replace(tzinfo=stamp.tzinfo or dt.UTC) for stamp in stamps]
         said = Notes() if in_utc else notes
-        local = [stamp and _in_session(stamp, exchange, said) for stamp in stamps]
+        local = [stamp and in_session(stamp, exchange, said) for stamp in stamps]
         return pd.DatetimeIndex(local).to_numpy("datetime64[s]")[codes][to_quotes]
 
     def column(meaning: str) -> np.ndarray:
@@ -114,7 +114,7 @@ def on_trading_days(stamps: np.ndarray, exchange: Exchange, notes: Notes) -> np.
     return np.where(targets == stamps.astype("datetime64[D]"), stamps, closed)
 
 
-def _in_session(stamp: dt.datetime, exchange: Exchange, notes: Notes) -> dt.datetime:
+def in_session(stamp: dt.datetime, exchange: Exchange, notes: Notes) -> dt.datetime:
     """Local time, except that a download before dawn holds the quotes of the day before."""
     local = exchange.local(stamp)
     closes = exchange.known and exchange.code != ALWAYS_OPEN

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,14 @@ class Snapshot:
         return self.clock.date if self.clock else None
 
 
+class Label(NamedTuple):
+    """A snapshot's underlying and date, and its number of quotes."""
+
+    underlying: str
+    date: dt.date | None
+    size: int
+
+
 class Snapshots:
     """A parsed file. Iterating screens one underlying and date at a time, in the file's order."""
 
@@ -101,8 +110,20 @@ class Snapshots:
         return len(self._groups)
 
     def __iter__(self) -> Iterator[Snapshot]:
-        for group in self._groups:
-            yield self._screen({name: values[group] for name, values in self._fields.items()})
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Snapshot:
+        group = self._groups[index]
+        return self._screen({name: values[group] for name, values in self._fields.items()})
+
+    @property
+    def labels(self) -> list[Label]:
+        """What each snapshot is of, known without screening it."""
+        names, stamps = self._fields["underlying"], self._fields["stamp"]
+        return [
+            Label(str(names[rows[0]]), stamps[rows[0]].astype("datetime64[D]").item(), len(rows))
+            for rows in self._groups
+        ]
 
     def _underlyings(self, frame: pd.DataFrame, name_of_file: str) -> pd.Series:
         """Name each row's underlying by its column, its root, the caller or the file's name."""

@@ -1,0 +1,1 @@
+"""The value, Greeks and scenarios of a book of positions."""

@@ -1,0 +1,92 @@
+"""Every position, priced again on a grid of moves in the spot, the volatility and time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxprice._dates import refuse_dates
+from jaxprice.errors import InputError
+from jaxprice.workflows.positions.markets import Group, rolled
+from jaxprice.workflows.positions.valuation import price_of
+from jaxprice.workflows.values import number
+
+Moves = float | str | Sequence[float | str] | np.ndarray | None
+
+SPOT_MOVES = (-0.2, -0.15, -0.1, -0.05, 0.0, 0.05, 0.1, 0.15, 0.2)
+VOL_MOVES = (-0.1, -0.05, 0.0, 0.05, 0.1)
+DAYS = (0.0, 1.0, 7.0)
+LEAST_VOL = 0.01
+# With fewer moves of the spot than this, a solve that they share is mostly padding.
+_LEAST_SHARED = 5
+
+
+class Grid(NamedTuple):
+    """The moves. Scenarios run over the days, then the volatilities, then the spots."""
+
+    days: np.ndarray
+    vol_moves: np.ndarray
+    spot_moves: np.ndarray
+
+    @classmethod
+    def of(cls, days: Moves, vol_moves: Moves, spot_moves: Moves) -> "Grid":
+        grid = cls(
+            _moves("days", days, DAYS),
+            _moves("vol_moves", vol_moves, VOL_MOVES),
+            _moves("spot_moves", spot_moves, SPOT_MOVES),
+        )
+        if grid.days.min() < 0:
+            raise InputError("days= counts the days ahead, so it cannot be negative.")
+        if grid.spot_moves.min() <= -1:
+            raise InputError(
+                "spot_moves= are shares of the spot above -100%, such as -0.1 or -10%."
+            )
+        return grid
+
+    def to_frame(self) -> pd.DataFrame:
+        days, vols, spots = (x.ravel() for x in np.meshgrid(*self, indexing="ij"))
+        return pd.DataFrame({"spot_move": spots, "vol_move": vols, "days": days})
+
+
+def _moves(name: str, given: Any, default: tuple[float, ...]) -> np.ndarray:
+    refuse_dates(f"{name}=", given)
+    if isinstance(given, str):
+        given = given.replace(";", ",").split(",")
+    texts = [str(x).strip() for x in np.ravel(default if given is None else given).tolist()]
+    moves = [number(name, text, lambda _: None) for text in texts]
+    for text, move in zip(texts, moves, strict=True):
+        if name != "days" and abs(move) > 1 and not text.endswith("%"):
+            raise InputError(
+                f"In {name}=, {text} would mean {move:.0%}. Write {text}% or {move / 100:g}."
+            )
+    if not moves:
+        raise InputError(f"{name}= needs at least one value.")
+    return np.array(list(dict.fromkeys(moves)))
+
+
+def moved_vols(vols: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """A move takes no volatility below one point."""
+    return np.maximum(vols + moves, np.minimum(vols, LEAST_VOL))
+
+
+def scenario_prices(groups: list[Group], vols: np.ndarray, grid: Grid) -> np.ndarray:
+    """The price of one unit, with a row for each scenario. It is NaN for what is in no group."""
+    shape = tuple(map(len, grid))
+    prices = np.full((*shape, len(vols)), np.nan)
+    years = grid.days / 365
+    for group in groups:
+        moved = moved_vols(vols[group.rows], grid.vol_moves[:, None, None])
+        if shape[2] < _LEAST_SHARED:
+            moved = np.broadcast_to(moved, (*shape[1:], len(group.rows)))
+        # Curves and dividends differ from day to day. Flat rates let one call take all the days.
+        is_flat = group.carry.has_flat_rates and not group.carry.has_dividends
+        for days in [slice(None)] if is_flat else [slice(i, i + 1) for i in range(len(years))]:
+            later = group._replace(
+                carry=rolled(group.carry, years[days][0]),
+                maturity=np.maximum(group.maturity - years[days, None, None, None], 0.0),
+                spot=group.spot * (1 + grid.spot_moves[:, None]),
+            )
+            columns = slice(None) if len(group.rows) == len(vols) else group.rows
+            prices[days, :, :, columns] = later.call(price_of, moved)
+    return prices.reshape(-1, len(vols))
