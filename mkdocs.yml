@@ -26,6 +26,7 @@ nav:
   - calibration.md
   - surface.md
   - risk.md
+  - batch.md
   - command-line.md
   - plots.md
   - performance.md

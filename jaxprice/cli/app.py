@@ -158,6 +158,32 @@ def risk(
 
 @app.command()
 @flags.with_groups
+def batch(
+    sources: Annotated[
+        list[str], Argument(metavar="FILES...", help="Files of quotes, or folders of them.")
+    ],
+    *,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FOLDER", help="Where to write, or to go on.")
+    ],
+    run_on: flags.WorkerFlags,
+    fit: flags.BatchFitFlags,
+    selection: flags.SelectionFlags,
+    chain: flags.ChainFlags,
+    file: flags.FileFlags,
+) -> None:
+    """Fit every underlying and date of many files, and tabulate their quotes.
+
+    Example: `jaxprice batch quotes/*.csv -o results`
+    """
+    runtime.start_jax(quick_compiling=True)
+    from jaxprice.cli.batch import run
+
+    run(sources, output, run_on, fit, selection, chain, file)
+
+
+@app.command()
+@flags.with_groups
 def compare(
     *,
     output: flags.Output = None,

@@ -305,3 +305,32 @@ class ScenarioFlags:
     spot_moves: Annotated[Text, _moves("LIST", "As in -10%,0,10%; by default to 20%.")] = None
     vol_moves: Annotated[Text, _moves("LIST", "Added to each volatility, as in -5%,0,5%.")] = None
     days: Annotated[Text, _moves("LIST", "The days that pass; 0,1,7 by default.")] = None
+
+
+_workers = in_panel("Workers")
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkerFlags:
+    """Where `batch` runs."""
+
+    workers: Annotated[
+        int | None, _workers("N", "Local processes; by default one for each core.", min=1)
+    ] = None
+    scheduler: Annotated[
+        Text, _workers("ADDRESS", "A Dask scheduler to use instead, as in tcp://host:8786.")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class BatchFitFlags:
+    """What `batch` fits to each chain."""
+
+    model: Annotated[str, _fit("NAME", f"surface, {MODEL_NAMES}.")] = "surface"
+    loss: Annotated[
+        Text, _fit("NAME", "The error to shrink: price (default), absolute, vol, spread, outside.")
+    ] = None
+    robust: Annotated[bool, _fit(None, "Keep stale quotes from moving the fit.", "--robust")] = (
+        False
+    )
+    per_expiry: Annotated[bool, _fit(None, "Fit each expiry apart.", "--per-expiry")] = False

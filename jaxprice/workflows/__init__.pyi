@@ -1,3 +1,4 @@
+from .batch.running import fit_chains as fit_chains
 from .book.pricing import price_table as price_table
 from .chain.analysis import analyze_chain as analyze_chain
 from .fits.fitting import fit_chain as fit_chain

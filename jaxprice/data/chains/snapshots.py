@@ -46,6 +46,11 @@ class Request:
     calendar: str | None = None
     spelling: Spelling = Spelling()
 
+    def __post_init__(self) -> None:
+        counts_trading_days(self.day_count)
+        if str(self.exercise).lower() not in ("none", "american", "european"):
+            raise InputError(f"exercise= is american or european, not {show(self.exercise)}.")
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -82,8 +87,7 @@ class Snapshots:
     def __init__(self, source: Source, request: Request) -> None:
         self._request, self._notes = request, Notes()
         self._trading = counts_trading_days(request.day_count)
-        if str(request.exercise).lower() not in ("none", "american", "european"):
-            raise InputError(f"exercise= is american or european, not {show(request.exercise)}.")
+        self.replaced_date: dt.date | None = None  # The file's own, where the caller gave another.
         score = header_score(request.columns)
         table = find_table(source, request.spelling, score, self._notes, side_of_sheet)
         rows = read_rows(table, find_sides(table, request.columns))
@@ -241,6 +245,7 @@ class Snapshots:
         elif len(held) > 1:
             raise InputError(f"date= is {stamp.date()}, but the file holds {listing(held)}.")
         elif held:
+            self.replaced_date = held[0]
             self._notes.add(f"The date given, {stamp.date()}, replaces the file's {held[0]}.")
         return frame.assign(stamp=np.full(len(frame), stamp.to_datetime64(), "datetime64[s]"))
 

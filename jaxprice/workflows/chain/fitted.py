@@ -6,15 +6,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxprice._runtime.blocks import in_blocks
 from jaxprice.calibration import Fit
 from jaxprice.data import Chain
+from jaxprice.dispatch import at_strikes
 from jaxprice.errors import InputError
 from jaxprice.implied import implied_vol
+from jaxprice.market import Market
+from jaxprice.market.padding import padded_alike
 from jaxprice.methods.base import AbstractMethod
 from jaxprice.models import BlackScholes
 from jaxprice.sensitivities import greeks
 from jaxprice.surface import Surface
-from jaxprice.workflows.chain.programs import GREEKS
+from jaxprice.workflows.chain.programs import GREEKS, exact_greeks
 
 FITTED = ("fit_iv", "fit_price", "smile_delta")
 # These rows hold a standard contract that has not expired, whatever is wrong with its quote.
@@ -22,7 +26,7 @@ _LIVE = (
     *("ok", "invalid_price", "no_quote", "no_bid", "no_ask", "crossed"),
     *("in_the_money", "near_expiry", "far_from_the_money"),
 )
-_STEP = 1e-4
+_STEP, _BLOCK = 1e-4, 256
 
 
 def fitted_values(
@@ -44,20 +48,36 @@ def fitted_values(
     )
 
     if isinstance(model, Surface):
-        found = jax.device_get(greeks(option, market, model, method or fit.method, key=key))
+        found = _surface_greeks(option, market, model, method or fit.method, key)
         strikes = strike * np.exp([[-_STEP], [0.0], [_STEP]])
         below, vol, above = np.asarray(model.vol(strikes, option.maturity))
         # The volatility is a function of strike / spot, so its slope in the spot is -skew / spot.
         skew = (above - below) / (2 * _STEP)
-        price, smile_delta = found.price, found.delta - found.vega * skew / market.spot
+        price, smile_delta = found["price"], found["delta"] - found["vega"] * skew / market.spot
     else:
         own = jax.device_get(greeks(option, market, model, fit.method, key=key))
         price, smile_delta = own.price, own.delta
         vol = np.asarray(implied_vol(price, option, market, method, key=key).vol)
-        found = greeks(option, market, BlackScholes(vol), method, key=key)
+        found = vars(greeks(option, market, BlackScholes(vol), method, key=key))
     values = dict(zip(FITTED, (vol, price, smile_delta), strict=True))
-    values |= {name: getattr(found, name) for name in GREEKS}
+    values |= {name: found[name] for name in GREEKS}
     columns = {name: np.full(len(is_live), np.nan) for name in values}
     for name, column in columns.items():
         column[is_live] = values[name]
     return columns
+
+
+def _surface_greeks(
+    option: Any, market: Market, surface: Surface, method: AbstractMethod | None, key: Array | None
+) -> dict[str, Any]:
+    """The price and `GREEKS`, by programs that chains of all sizes and most markets share."""
+    if method is not None:
+        return vars(jax.device_get(greeks(option, market, surface, method, key=key)))
+    if not market.has_flat_rates or market.has_dividends:
+        market = padded_alike(market)
+    model, method = at_strikes(option, market, surface, None)
+    return in_blocks(
+        lambda *block: exact_greeks(*block, method, None),
+        *(option, np.asarray(model.vol), market),
+        size=_BLOCK,
+    )

@@ -68,17 +68,17 @@ def exact_vols(
 def exact_greeks(
     option: Option, vol: Array, market: Market, method: AbstractMethod | None, key: Array | None
 ) -> dict[str, Array]:
-    """The columns `GREEKS` and a `status`, which is not `OK` where the method has doubts."""
+    """The `price`, the `GREEKS` and a `status`, which is not `OK` where the method has doubts."""
     model = BlackScholes(vol)
     if not isinstance(method, AbstractShortcut):
         found = greeks(option, market, model, method, key=key)
-        return {name: getattr(found, name) for name in (*GREEKS, "status")}
+        return {name: getattr(found, name) for name in ("price", *GREEKS, "status")}
 
     def kernel(tile: Any, _: Array | None) -> dict[str, Array]:
         (option, market, model), valid = sanitize(tile)
         inputs = (option, market, model)
         found = tile_greeks(method, *inputs, None, dividend_rho=False)
-        columns = {name: getattr(found, name) for name in GREEKS}
+        columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
         status = jnp.where(method.with_doubts(*inputs)[1], Status.NOT_CONVERGED.value, 0)
         return columns | {"status": final_status(status, valid, *columns.values())}
 

@@ -1,0 +1,1 @@
+"""Every chain of many files, fitted by several processes and written to a folder."""
