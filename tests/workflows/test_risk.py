@@ -153,10 +153,22 @@ def test_scenarios_are_prices(mixed):
     worth = shares["underlying"].map({"AAA": 5000, "BBB": -2000})
     np.testing.assert_allclose(shares["pnl"], worth * shares["spot_move"], atol=1e-9)
     assert (rows["pnl"][rows["type"] == "cash"] == 0).all()
-    sums = rows.groupby(["days", "vol_move", "spot_move"])[["value", "pnl"]].sum()
+    sums = rows.groupby(["spot_move", "vol_move", "days"])[["value", "pnl"]].sum()
     np.testing.assert_allclose(mixed.scenarios[["value", "pnl"]], sums, atol=1e-9)
     still = mixed.scenarios.query("days == 0 and vol_move == 0 and spot_move == 0")
     assert still["pnl"].item() == pytest.approx(0, abs=1e-9)
+
+
+def test_a_scenario_with_no_price_leaves_its_position_out():
+    found = risk(BOOK, vol=0.4, **TERMS)
+    whole = found.scenarios
+    rows, prices = found._prices[0]
+    found._prices[0] = rows, np.where(np.arange(prices.size).reshape(prices.shape), prices, np.nan)
+    assert (found.scenarios["left_out"] - whole["left_out"]).tolist() == [1] + [0] * 134
+    np.testing.assert_allclose(found.scenarios[["value", "pnl"]][1:], whole[["value", "pnl"]][1:])
+    parts = found.to_frame("position", scenarios=True)
+    assert (parts["status"] == "not_converged").sum() == 1
+    assert found.scenarios["pnl"][0] == pytest.approx(parts["pnl"][::135].sum())
 
 
 def test_positions_may_be_read_first_and_edited(mixed):
@@ -202,7 +214,7 @@ def test_the_report_is_one_page_with_text_as_text():
     sources = re.findall(r'(?:src|href)="([^#"][^"]*)"', page)
     assert [base64.b64decode(x.partition(",")[2])[1:4] for x in sources] == [b"", b"PNG", b"PNG"]
     drawn = report.plot_scenarios(found).axes[0].images[0].get_array()
-    np.testing.assert_array_equal(drawn.ravel(), found.scenarios["pnl"])
+    np.testing.assert_array_equal(drawn.T.ravel(), found.scenarios["pnl"])
 
 
 @pytest.mark.slow

@@ -90,7 +90,7 @@ def risk(
             value  delta  positions  left_out
         0  4956.5   82.5          2         0
     """
-    commentary, grid = Commentary(on_note, progress), Grid.of(days, vol_moves, spot_moves)
+    commentary, grid = Commentary(on_note, progress), Grid.of(spot_moves, vol_moves, days)
     table = _read(positions, date, options, commentary)
     dayfirst = options.get("dayfirst")
     if isinstance(dividends, str) and re.fullmatch(r"[\d.,;: ]+:[\d.,;: ]+", dividends):

@@ -71,8 +71,11 @@ def groups_of(options: pd.DataFrame, carries: dict[str, Market]) -> Iterator[Gro
             distinct.append(carry)
         return numbers[key]
 
-    plain = np.array([number(replace(carries[name], dividends=None)) for name in names], int)
-    paying = np.array([number(carries[name]) for name in names], int)
+    own = [carries[name] for name in names]
+    plain = np.array(
+        [number(replace(x, dividends=None) if x.has_dividends else x) for x in own], int
+    )
+    paying = np.array([number(x) for x in own], int)
     labels = np.where(firsts[codes] <= maturity + 1e-9, paying[codes], plain[codes])
     labels = 2 * labels + (options["exercise"] == "european").to_numpy(bool)
     kind = np.where(options["type"] == "call", 1.0, -1.0)

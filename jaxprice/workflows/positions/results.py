@@ -88,16 +88,15 @@ class Risk:
         return labels.assign(**columns, **{name: x.astype(int) for name, x in counts.items()})
 
     @cached_property
-    def _prices(self) -> np.ndarray:
-        """The price of one unit of each position, with a row for each scenario."""
+    def _prices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Sets of positions, and the price of one unit of each, with a row for each scenario."""
         with jax.enable_x64(True):
-            prices = scenario_prices(self._groups, self._vols, self._grid)
+            found = [(x.rows, scenario_prices(x, self._vols, self._grid)) for x in self._groups]
         table = self.positions
         is_linear = table["type"].isin(["stock", "future", "cash"]) & (table["status"] == "ok")
-        moves = self._grid.to_frame()["spot_move"].to_numpy()[:, None]
-        moves = moves * (table["type"][is_linear] != "cash").to_numpy(float)
-        prices[:, is_linear] = table["price"][is_linear].to_numpy() * (1 + moves)
-        return prices
+        linear, moves = table[["type", "price"]][is_linear], self._grid.to_frame()["spot_move"]
+        growth = 1 + np.outer(moves, linear["type"] != "cash")
+        return [*found, (np.flatnonzero(is_linear), linear["price"].to_numpy(float) * growth)]
 
     def _sizes(self) -> np.ndarray:
         return (self.positions["quantity"] * self.positions["multiplier"]).to_numpy(float)
@@ -106,18 +105,21 @@ class Risk:
         self, labels: pd.DataFrame, members: scipy.sparse.csr_array
     ) -> pd.DataFrame:
         table, moves = self.positions, self._grid.to_frame()
-        is_ok = (table["status"] == "ok").to_numpy(bool)
-        value, price, size = (
-            np.where(is_ok, x, 0.0) for x in (table["value"], table["price"], self._sizes())
-        )
-        pnl, base, valued = (np.empty((len(labels), len(moves))) for _ in range(3))
-        for scenario, prices in enumerate(self._prices):
-            is_priced = np.isfinite(prices)
-            pnl[:, scenario] = members @ np.where(is_priced, size * (prices - price), 0.0)
-            base[:, scenario], valued[:, scenario] = (
-                members @ (value * is_priced),
-                members @ is_priced,
-            )
+        value, price = (table[name].to_numpy(float) for name in ("value", "price"))
+        pnl, base, valued = np.zeros((3, len(labels), len(moves)))
+        sizes = self._sizes()
+        for rows, prices in self._prices:
+            own = members[:, rows]
+            held = scipy.sparse.csr_array(own * sizes[rows])
+            if np.isfinite(prices.sum()):
+                is_priced = np.ones((len(rows), 1))
+                today = price[rows]
+                pnl += np.transpose([held @ (scenario - today) for scenario in prices])
+            else:
+                is_priced = np.isfinite(prices.T).astype(float)
+                pnl += held @ np.nan_to_num(prices - price[rows]).T
+            base += (own * value[rows]) @ is_priced
+            valued += own @ is_priced
         pnl = np.where(valued > 0, pnl, np.nan)
         return labels.merge(moves, how="cross").assign(
             value=(base + pnl).ravel(),
@@ -127,7 +129,10 @@ class Risk:
         )
 
     def _scenarios_by_position(self) -> pd.DataFrame:
-        table, prices = self.positions, self._prices.T
+        table = self.positions
+        prices = np.full((len(table), len(self._grid.to_frame())), np.nan)
+        for chosen, found in self._prices:
+            prices[chosen] = found.T
         columns = [*_NAMING, "spot", "iv", "maturity", "value", "status", "line"]
         rows = table[columns].merge(self._grid.to_frame(), how="cross")
         pnl = (self._sizes()[:, None] * (prices - table["price"].to_numpy()[:, None])).ravel()

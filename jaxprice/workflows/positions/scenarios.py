@@ -23,18 +23,18 @@ _LEAST_SHARED = 5
 
 
 class Grid(NamedTuple):
-    """The moves. Scenarios run over the days, then the volatilities, then the spots."""
+    """The moves. Scenarios run over the spots, then the volatilities, then the days."""
 
-    days: np.ndarray
-    vol_moves: np.ndarray
     spot_moves: np.ndarray
+    vol_moves: np.ndarray
+    days: np.ndarray
 
     @classmethod
-    def of(cls, days: Moves, vol_moves: Moves, spot_moves: Moves) -> "Grid":
+    def of(cls, spot_moves: Moves, vol_moves: Moves, days: Moves) -> "Grid":
         grid = cls(
-            _moves("days", days, DAYS),
-            _moves("vol_moves", vol_moves, VOL_MOVES),
             _moves("spot_moves", spot_moves, SPOT_MOVES),
+            _moves("vol_moves", vol_moves, VOL_MOVES),
+            _moves("days", days, DAYS),
         )
         if grid.days.min() < 0:
             raise InputError("days= counts the days ahead, so it cannot be negative.")
@@ -45,7 +45,7 @@ class Grid(NamedTuple):
         return grid
 
     def to_frame(self) -> pd.DataFrame:
-        days, vols, spots = (x.ravel() for x in np.meshgrid(*self, indexing="ij"))
+        spots, vols, days = (x.ravel() for x in np.meshgrid(*self, indexing="ij"))
         return pd.DataFrame({"spot_move": spots, "vol_move": vols, "days": days})
 
 
@@ -70,23 +70,23 @@ def moved_vols(vols: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.maximum(vols + moves, np.minimum(vols, LEAST_VOL))
 
 
-def scenario_prices(groups: list[Group], vols: np.ndarray, grid: Grid) -> np.ndarray:
-    """The price of one unit, with a row for each scenario. It is NaN for what is in no group."""
-    shape = tuple(map(len, grid))
-    prices = np.full((*shape, len(vols)), np.nan)
-    years = grid.days / 365
-    for group in groups:
-        moved = moved_vols(vols[group.rows], grid.vol_moves[:, None, None])
-        if shape[2] < _LEAST_SHARED:
-            moved = np.broadcast_to(moved, (*shape[1:], len(group.rows)))
-        # Curves and dividends differ from day to day. Flat rates let one call take all the days.
-        is_flat = group.carry.has_flat_rates and not group.carry.has_dividends
-        for days in [slice(None)] if is_flat else [slice(i, i + 1) for i in range(len(years))]:
-            later = group._replace(
-                carry=rolled(group.carry, years[days][0]),
-                maturity=np.maximum(group.maturity - years[days, None, None, None], 0.0),
-                spot=group.spot * (1 + grid.spot_moves[:, None]),
-            )
-            columns = slice(None) if len(group.rows) == len(vols) else group.rows
-            prices[days, :, :, columns] = later.call(price_of, moved)
-    return prices.reshape(-1, len(vols))
+def scenario_prices(group: Group, vols: np.ndarray, grid: Grid) -> np.ndarray:
+    """The price of one unit of each of a group's options, with a row for each scenario."""
+    moved = moved_vols(vols[group.rows], grid.vol_moves[:, None, None])
+    if len(grid.spot_moves) < _LEAST_SHARED:
+        moved = np.broadcast_to(moved, (len(grid.spot_moves), *moved.shape))
+
+    def after(years: np.ndarray) -> np.ndarray:
+        later = group._replace(
+            carry=rolled(group.carry, years[0]),
+            maturity=np.maximum(group.maturity - years[:, None], 0.0),
+            spot=group.spot * (1 + grid.spot_moves[:, None, None, None]),
+        )
+        return later.call(price_of, moved)
+
+    # Curves and dividends differ from day to day. Flat rates let one call take all the days.
+    if group.carry.has_flat_rates and not group.carry.has_dividends:
+        prices = after(grid.days / 365)
+    else:
+        prices = np.concatenate([after(years) for years in grid.days[:, None] / 365], axis=2)
+    return prices.reshape(-1, len(group.rows))
