@@ -89,14 +89,14 @@ class Risk:
 
     @cached_property
     def _prices(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Sets of positions, and the price of one unit of each, with a row for each scenario."""
+        """Sets of positions, and the price of one unit of each, with a column for each scenario."""
         with jax.enable_x64(True):
             found = [(x.rows, scenario_prices(x, self._vols, self._grid)) for x in self._groups]
         table = self.positions
         is_linear = table["type"].isin(["stock", "future", "cash"]) & (table["status"] == "ok")
         linear, moves = table[["type", "price"]][is_linear], self._grid.to_frame()["spot_move"]
-        growth = 1 + np.outer(moves, linear["type"] != "cash")
-        return [*found, (np.flatnonzero(is_linear), linear["price"].to_numpy(float) * growth)]
+        growth = 1 + np.outer(linear["type"] != "cash", moves)
+        return [*found, (np.flatnonzero(is_linear), linear[["price"]].to_numpy(float) * growth)]
 
     def _sizes(self) -> np.ndarray:
         return (self.positions["quantity"] * self.positions["multiplier"]).to_numpy(float)
@@ -109,15 +109,11 @@ class Risk:
         pnl, base, valued = np.zeros((3, len(labels), len(moves)))
         sizes = self._sizes()
         for rows, prices in self._prices:
-            own = members[:, rows]
-            held = scipy.sparse.csr_array(own * sizes[rows])
-            if np.isfinite(prices.sum()):
-                is_priced = np.ones((len(rows), 1))
-                today = price[rows]
-                pnl += np.transpose([held @ (scenario - today) for scenario in prices])
-            else:
-                is_priced = np.isfinite(prices.T).astype(float)
-                pnl += held @ np.nan_to_num(prices - price[rows]).T
+            own, changes = members[:, rows], prices - price[rows, None]
+            is_priced = np.ones((len(rows), 1))
+            if np.isnan(changes).any():
+                is_priced, changes = np.isfinite(changes).astype(float), np.nan_to_num(changes)
+            pnl += (own * sizes[rows]) @ changes
             base += (own * value[rows]) @ is_priced
             valued += own @ is_priced
         pnl = np.where(valued > 0, pnl, np.nan)
@@ -132,7 +128,7 @@ class Risk:
         table = self.positions
         prices = np.full((len(table), len(self._grid.to_frame())), np.nan)
         for chosen, found in self._prices:
-            prices[chosen] = found.T
+            prices[chosen] = found
         columns = [*_NAMING, "spot", "iv", "maturity", "value", "status", "line"]
         rows = table[columns].merge(self._grid.to_frame(), how="cross")
         pnl = (self._sizes()[:, None] * (prices - table["price"].to_numpy()[:, None])).ravel()

@@ -3,11 +3,17 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxprice._dates import refuse_dates
+from jaxprice._runtime.blocks import in_blocks
+from jaxprice._runtime.executables import cached_executable
 from jaxprice.errors import InputError
+from jaxprice.fields import replace
+from jaxprice.market import Market
 from jaxprice.workflows.positions.markets import Group, rolled
 from jaxprice.workflows.positions.valuation import price_of
 from jaxprice.workflows.values import number
@@ -18,8 +24,7 @@ SPOT_MOVES = (-0.2, -0.15, -0.1, -0.05, 0.0, 0.05, 0.1, 0.15, 0.2)
 VOL_MOVES = (-0.1, -0.05, 0.0, 0.05, 0.1)
 DAYS = (0.0, 1.0, 7.0)
 LEAST_VOL = 0.01
-# With fewer moves of the spot than this, a solve that they share is mostly padding.
-_LEAST_SHARED = 5
+_BLOCK = 2048
 
 
 class Grid(NamedTuple):
@@ -71,22 +76,33 @@ def moved_vols(vols: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def scenario_prices(group: Group, vols: np.ndarray, grid: Grid) -> np.ndarray:
-    """The price of one unit of each of a group's options, with a row for each scenario."""
-    moved = moved_vols(vols[group.rows], grid.vol_moves[:, None, None])
-    if len(grid.spot_moves) < _LEAST_SHARED:
-        moved = np.broadcast_to(moved, (len(grid.spot_moves), *moved.shape))
+    """The price of one unit of each of a group's options, with a column for each scenario."""
+    moved = moved_vols(vols[group.rows], grid.vol_moves[:, None])
+    if group.carry.has_flat_rates and not group.carry.has_dividends:
+        option = group.style(group.kind, group.strike, group.maturity)
+        return in_blocks(
+            lambda option, market, rows: _flat_prices(option, market, moved[:, rows], grid),
+            *(option, replace(group.carry, spot=group.spot), np.arange(len(group.rows))),
+            size=_BLOCK,
+        )
 
-    def after(years: np.ndarray) -> np.ndarray:
+    def after(years: float) -> np.ndarray:
         later = group._replace(
-            carry=rolled(group.carry, years[0]),
-            maturity=np.maximum(group.maturity - years[:, None], 0.0),
-            spot=group.spot * (1 + grid.spot_moves[:, None, None, None]),
+            carry=rolled(group.carry, years),
+            maturity=np.maximum(group.maturity - years, 0.0),
+            spot=group.spot * (1 + grid.spot_moves[:, None, None]),
         )
         return later.call(price_of, moved)
 
-    # Curves and dividends differ from day to day. Flat rates let one call take all the days.
-    if group.carry.has_flat_rates and not group.carry.has_dividends:
-        prices = after(grid.days / 365)
-    else:
-        prices = np.concatenate([after(years) for years in grid.days[:, None] / 365], axis=2)
-    return prices.reshape(-1, len(group.rows))
+    # Curves and dividends differ from day to day, and would be copied for every price of one call.
+    prices = np.stack([after(years) for years in grid.days / 365], axis=2)
+    return prices.reshape(-1, len(group.rows)).T
+
+
+@cached_executable
+def _flat_prices(option: Any, market: Market, vols: Array, grid: Grid) -> Array:
+    """The whole grid in one call, in which the moves of the spot share a solve."""
+    maturity = jnp.maximum(option.maturity - grid.days[:, None] / 365, 0.0)
+    spot = market.spot * (1 + grid.spot_moves[:, None, None, None])
+    prices = price_of(replace(option, maturity=maturity), replace(market, spot=spot), vols[:, None])
+    return prices.reshape(-1, vols.shape[1]).T

@@ -20,7 +20,7 @@ _REASONS = np.array([member.name.lower() for member in Status], object)
 _NO_TIME_VALUE = 1e-6
 
 
-def price_of(option: Any, market: Any, vol: np.ndarray) -> Any:
+def price_of(option: Any, market: Any, vol: Any) -> Any:
     """The Black-Scholes price, by the default method."""
     return price(option, market, BlackScholes(vol))
 
