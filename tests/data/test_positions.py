@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxprice as jp
+from jaxprice.data.cells import numbers
 from tests.data.statements import STATEMENTS, WITH_CASH
 
 FAULTS = Path(__file__).with_name("faults")
@@ -39,6 +40,15 @@ def assert_is_the_book(table, cash=False):
 
 @pytest.mark.parametrize("name", STATEMENTS)
 def test_every_layout_gives_the_same_book(name):
+    assert_is_the_book(read(STATEMENTS[name]), name in WITH_CASH)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name", ["thinkorswim_positions", "company_names", "sides_in_the_quantity"]
+)
+def test_the_patterns_hold_on_the_path_of_a_long_file(name, monkeypatch):
+    monkeypatch.setattr(numbers, "_few", lambda _: None)
     assert_is_the_book(read(STATEMENTS[name]), name in WITH_CASH)
 
 
@@ -77,6 +87,12 @@ DESCRIPTIONS = [
     "XYZ Apr'24 55 C",
     "XYZ 19 Apr 55 C",
     "xyz 4/19 55c",
+    "Buy 1 XYZ Apr 19 2024 55 Call",
+    "100 XYZ 19 APR 24 55 CALL",
+    "OPT XYZ 20240419 55 C",
+    "XYZ19Apr24C55.00",
+    "XYZ20240419C55",
+    "XYZ---240419C00055000",
     ".XYZ240419C55",
     "O:XYZ240419C00055000",
 ]
@@ -216,3 +232,8 @@ def test_the_days_left_outweigh_a_title():
     table = read("Made 2023-10-02\nSymbol,Qty,DTE\nXYZ240419C55,1,38")
     assert table["date"].tolist() == [pd.Timestamp("2024-03-12")]
     assert "Warning: The file's date is 2024-03-12" in notes_of(table)
+
+
+def test_marks_in_coins():
+    table = read("instrument_name,size,mark_price,index_price\nBTC-29MAR24-70000-C,-1.5,0.05,68000")
+    assert table[["multiplier", "mark"]].to_numpy().tolist() == [[1, 3400]]

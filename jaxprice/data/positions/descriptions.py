@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxprice.data.cells.dates import is_date, readings
-from jaxprice.data.cells.numbers import contains, distinct
+from jaxprice.data.cells.numbers import contains, distinct, replaced
 from jaxprice.data.cells.symbols import parse_symbols
+from jaxprice.data.chains.exchanges import INDEX_CALENDARS
 
 _BLANK = {
     **dict.fromkeys(("root", "date", "other_date", "calendar"), ""),
@@ -43,10 +44,15 @@ _LEADING = re.compile(
     rf"(?P<day>\d\d? )?(?P<month>{_MONTH})(?P<week>[1-5])? (?P<year>\d\d) (?:[(\[/]\S* )*"
     r"(?P<strike>[\d,]*\.?\d+) (?P<kind>CALL|PUT|C|P)\b"
 )
+_PADDED_OCC = r"^([A-Z]+)(?:-+|[ _]*20)(\d\d[01]\d[0-3]\d[CP][\d.]+)$"
+# A side or a size before the ticker, as in "SELL 2 XYZ".
+_ORDER = re.compile(
+    rf"^(?:(?:BUY|SELL|BOT|SOLD|LONG|SHORT) )?[-+]?\d+X? (?!{_MONTH}|CALL|PUT|[CP] )(?=[A-Z])"
+)
 _SHARES = re.compile(r"\((\d+) ?(?:SHS|SHARES)\)|\b(?:X|MULT\w*:? ?)(\d+)\b")
 _ADJUSTED = re.compile(r"\b(?:ADJ|ADJUSTED|NON-? ?STANDARD|NS)\b")
 _FILLER = re.compile(
-    r"\b(?:EXP\w*|STRIKE|OPTIONS?|WEEKLYS?|MONTHLY|QUARTERLYS?|LONG|SHORT|EQUITY|INDEX|USD|US|AT"
+    r"\b(?:EXP\w*|STRIKE|OPTIONS?|OPT|BUY|SELL|WEEKLYS?|MONTHLY|QUARTERLYS?|LONG|SHORT|EQUITY|INDEX|USD|US|AT"
     r"|ON|OF|FOR|AMERICAN|EUROPEAN)\b|@[A-Z]+|\(.*?\)|\[.*?\]|[|:;,]|(?<!\w)[-$@+]+(?![\w])"
 )
 _MAY_BE_AN_OPTION = r"(?i)\d.*(?:call|put|[\d ][cp]e?\b)|(?:call|put|\b[cp]\b).*\d|\b[cp]\$?\d"
@@ -61,11 +67,14 @@ def parse_contracts(column: pd.Series) -> pd.DataFrame:
         contract is `weekly` or `adjusted`.
     """
     codes, texts = distinct(column)
-    found = parse_symbols(texts).drop(columns="venue")
+    found = parse_symbols(replaced(texts, _PADDED_OCC, r"\1\2")).drop(columns="venue")
+    # Others write XYZ19APR24C55 too, and India's calendar would make their multiplier 1.
+    is_indian = contains(texts, r"(?i)^OPT|[CP]E[\d.]*$") | found["root"].isin(INDEX_CALENDARS)
+    found["calendar"] = found["calendar"].where((found["calendar"] != "XBOM") | is_indian, "")
     found = found.assign(**{name: x for name, x in _BLANK.items() if name not in found})
     # A grammar takes a multiplier for a root, and passes over whatever follows the contract.
     unread = (found["kind"] == 0) | contains(texts, r"^(?:\S+ )?[\d/]+ .* .* ")
-    unread |= found["root"].isin(["CALL", "PUT", "LONG", "SHORT"])
+    unread |= found["root"].isin(["CALL", "PUT", "LONG", "SHORT", "BUY", "SELL"])
     rows = np.flatnonzero(unread & contains(texts, _MAY_BE_AN_OPTION))
     read = {row: fields for row in rows if (fields := _described(texts[row].upper()[:200]))}
     read = {
@@ -95,7 +104,7 @@ def _described(text: str) -> dict[str, Any] | None:
         leading["day"] or leading["remarks"] or not re.fullmatch(r"[0-3]?\d", leading["size"])
     ):
         return _after_a_multiplier(leading)
-    text = _ADJUSTED.sub(" ", _SHARES.sub(" ", text))
+    text = _ADJUSTED.sub(" ", _SHARES.sub(" ", _ORDER.sub("", text)))
     kinds = list(_KIND.finditer(text)) or list(_LETTER.finditer(text))[-1:]
     if len({kind[0][0] for kind in kinds}) != 1:
         return None

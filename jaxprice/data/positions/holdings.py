@@ -22,7 +22,9 @@ _ISIN, _CUSIP = r"[A-Z]{2}[A-Z0-9]{9}\d", r"\d{3}[A-Z0-9]{5}\d"
 _LIKE_AN_OPTION = (
     r"(?i)[a-z].*\d{5}|\d.*\b(?:call|put|[cp])\b|\b(?:call|put)\b.*\d|\d[cp]\b|\b[cp]\d\d"
 )
-_COUPON = r"\d ?%.*\d\d[-/]\d\d|(?i:\b(?:t-?bill|treas\w* (?:bill|note|bond)s?\b.*\d\d))"
+_BOND_OR_SWAP = (
+    r"PERPETUAL|\d ?%.*\d\d[-/]\d\d|(?i:\b(?:t-?bill|treas\w* (?:bill|note|bond)s?\b.*\d\d))"
+)
 _LEGAL_FORM = r"(?:(?:INC|CORP\w*|CO|LTD|PLC|AG|SE|SA|NV|COM\w*|STOCK|SHARES|ORD|ETF)\.? ?)+"
 # Headings such as "Short positions" or "Stock options", which name no underlying.
 _GROUP = (
@@ -72,7 +74,9 @@ def classified(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 
     is_known = (rows["asset"] == "stock") | matches(named, _ISIN)
     is_other = (rows["asset"] == "other") | (matches(named, _CUSIP) & ~is_known)
-    is_other |= (contains(named, _COUPON) | contains(rows["description"], _COUPON)) & ~is_known
+    is_other |= (
+        contains(named, _BOND_OR_SWAP) | contains(rows["description"], _BOND_OR_SWAP)
+    ) & ~is_known
     futures = [x for x in named.unique().tolist() if is_future(x) and ticker(x) != "VIX"]
     is_futures = (rows["asset"] == "future") | (named.isin(futures) & ~is_known)
     is_option |= ~(is_cash | is_other | is_known | is_futures) & (
@@ -124,6 +128,8 @@ def _with_underlyings(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 
     beside_a_name = rf"^({_TICKER})(?: ?\(.+\)| [-–] .+)$|^.+ \(({_TICKER})\)$"
     found = found.mask(~is_option, replaced(found, beside_a_name, r"\1\2"))
+    unread = is_option & (found == "") & (rows["type"] == "option")
+    found = found.mask(unread, replaced(name, r"^\W*([A-Z]{1,6})(?:[\d\W].*)?$", r"\1"))
     rows, found = _under_headings(rows, found, notes)
     found = _by_company(rows, found, is_option & (found == roots))
 

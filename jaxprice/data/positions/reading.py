@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxprice.data.cells.dates import given_stamp, parse_stamp
 from jaxprice.data.chains.carry_inputs import given_number
-from jaxprice.data.chains.exchanges import INDEX_CALENDARS, NEW_YORK, named_exchange
+from jaxprice.data.chains.exchanges import ALWAYS_OPEN, INDEX_CALENDARS, NEW_YORK, named_exchange
 from jaxprice.data.chains.snapshots import Day
 from jaxprice.data.files.grid import Spelling
 from jaxprice.data.files.sources import Source
@@ -121,6 +121,10 @@ def read_positions(
     is_index = (homes != "") & ((rows["calendar"] != NEW_YORK) | (homes == NEW_YORK))
     rows["calendar"] = rows["calendar"].where(rows["calendar"] != "", homes)
     usual = np.where(is_index | (rows["calendar"] == "XBOM"), "european", "american")
+    on_coins = rows["is_option"] & (rows["calendar"] == ALWAYS_OPEN) & (rows["strike"] >= 100)
+    if rows["mark"][on_coins].max() <= 1:
+        rows["mark"] = rows["mark"].mask(on_coins, rows["mark"] * rows["spot"])
+        notes.add("The marks of options on coins are in coins, and were multiplied by the spot.")
     if calendar is not None:
         rows["calendar"] = named_exchange(calendar).code
     if exercise is None and (rows["is_option"] & (rows["exercise"] == "")).any():

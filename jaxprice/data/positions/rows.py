@@ -144,7 +144,7 @@ class _Cells:
         found = np.full(len(wanted), np.nan)
         for row in np.flatnonzero(wanted & contains(self.first_filled(), "(?i)cash"))[:100]:
             cells = self.table.body.iloc[row].astype("str")
-            if len(numbers := cells[looks_numeric(cells)]) == 1:
+            if (numbers := cells[looks_numeric(cells)]).nunique() == 1:
                 found[row] = self.parse(numbers)[0]
         return found
 
@@ -233,7 +233,7 @@ def _quantities(cells: _Cells, labels: list[pd.Series]) -> dict[str, np.ndarray]
     for column in cells.columns("description", "contract", "symbol"):
         # "Short" also begins the names of funds, so only an option's description counts.
         option = r"\b.*\d.*\b(?:call|put)s?\b|^(?:{0}) (?:call|put)\b.*\d"
-        long, short = (f"(?i)^(?:{x}){option.format(x)}" for x in ("long", "short"))
+        long, short = (f"(?i)^(?:{x}){option.format(x)}" for x in ("long|buy", "short|sell"))
         side = np.where(side == 0, sides(column, long, short), side)
     return {
         "quantity": quantity,

@@ -44,7 +44,7 @@ POSITIONS = Vocabulary(
         "value": """marketvalue mktval mktvalue marketval currentvalue positionvalue markvalue
             totalvalue netliq netliquidity mv marktwert kurswert wert valorisation valor
             controvalore waarde 市值 市值金额 評価額""",
-        "spot": "undlast undlprice undlpx underlyingmarketprice underlyingmarkprice",
+        "spot": "indexprice undlast undlprice undlpx underlyingmarketprice underlyingmarkprice",
         "vol": "volatility",
         "date": """asofdate asof reportdate valuationdate quotedate positiondate statementdate
             businessdate snapshotdate pricedate cobdate stichtag bewertungsdatum""",
@@ -83,7 +83,7 @@ ASSETS = {
 }
 CASH = (
     r"(?i)^(?!.*(?:power|available|withdraw))(?:.*(?:\bcash\b|money m(?:ar)?ke?t|sweep|\*\*$"
-    r"|pending activity|core position|guthaben|liquidit|现金)"
+    r"|pending activity|(?:margin|debit|credit) balance|core position|guthaben|liquidit|现金)"
     r"|(?:usd|eur|gbp|chf|jpy|cad|aud|hkd|sek|nok|dkk|inr|us dollars?|[a-z]{3}xx)$)"
 )
 
