@@ -129,6 +129,7 @@ def test_any_ticker_is_one_name(name):
     assert len({partition(x * 300 + end, None)[:150] for x in [name] for end in "ab"}) == 2
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_fitted_again(tmp_path):
     first, second = chain("AAA", DATES[0], 0.2), chain("BBB", DATES[0], 0.3)
     with in_this_process() as given:
@@ -160,6 +161,7 @@ def test_chains_with_no_name_a_twin_or_no_rate(tmp_path):
     np.testing.assert_allclose(table["iv"][table["strike"] == 100], 0.3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_file_is_read_at_a_time(quotes, tmp_path):
     opened, seen = [], []
 
