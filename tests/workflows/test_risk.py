@@ -273,3 +273,11 @@ def test_a_rolled_curve_keeps_its_forward_rates():
     times = np.array([0.05, 0.5, 0.9, 3.0])
     before, after = (HostCurve.of(x.rate) for x in (market, rolled(market, 0.1)))
     np.testing.assert_allclose(after(times), before(times + 0.1) - before(np.array(0.1)))
+
+
+def test_a_chain_that_is_read_keeps_its_market():
+    quotes = pd.DataFrame({"type": ["call"], "strike": 100, "mid": 8.0, "maturity": 1.0})
+    chain = jp.read_chain(quotes, underlying="XYZ", spot=101.0, rate=0.02, dividends="none")
+    found = risk("Symbol,Quantity\nXYZ,10", chain, rate=0.05)
+    assert found.total["value"].item() == 1010
+    assert any("keeps its own rate" in note for note in found.notes)

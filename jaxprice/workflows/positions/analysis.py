@@ -111,6 +111,12 @@ def risk(
         now = _now(table, date, dayfirst)
         shared = {name: options.get(name) for name in ("exercise", "calendar", "dayfirst")}
         offers = surfaces.offers_of(chains, carry, now and now.date(), shared)
+        is_given = any(x is not None for x in (rate, dividends, dividend_yield))
+        if is_given and any(offer.is_read for offer in offers):
+            commentary.warn(
+                "A chain that is read already keeps its own rate and dividends. Give rate= and "
+                "dividends= to read_chain."
+            )
         held = table["underlying"][table["type"] != "cash"].unique().tolist()
         chosen = surfaces.choose_chains(offers, held, with_options, now and now.date(), commentary)
         now = _with_maturities(table, now, chosen, commentary)

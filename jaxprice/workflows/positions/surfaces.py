@@ -34,6 +34,7 @@ class Offer(NamedTuple):
     underlying: str
     date: dt.date | None
     read: Callable[[], Chain]
+    is_read: bool = False
 
 
 def offers_of(
@@ -44,7 +45,8 @@ def offers_of(
     offers = []
     for source in [chains] if is_one else list(chains):  # pyright: ignore[reportArgumentType]
         if isinstance(source, Chain):
-            offers.append(Offer(source.underlying, source.date, functools.partial(_sound, source)))
+            read = functools.partial(_sound, source)
+            offers.append(Offer(source.underlying, source.date, read, is_read=True))
             continue
         try:
             snapshots = _opened(source, date, reading)
