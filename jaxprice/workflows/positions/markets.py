@@ -83,6 +83,8 @@ def groups_of(options: pd.DataFrame, carries: dict[str, Market]) -> Iterator[Gro
     for label, rows in pd.Series(labels).groupby(labels).indices.items():
         carry, is_european = divmod(int(label), 2)  # pyright: ignore[reportArgumentType]
         style = European if is_european else American
+        # On a grid, the contracts of a tile wait for the one with the most steps.
+        rows = rows[np.lexsort((maturity[rows], kind[rows]))]
         positions = options.index.to_numpy()[rows]
         yield Group(positions, style, distinct[carry], *(x[rows] for x in fields))
 
