@@ -62,6 +62,23 @@ def test_the_second_derivative_in_the_strike_on_the_grid():
 
 
 @pytest.mark.slow
+def test_a_hessian_whose_differences_each_take_their_own_mesh():
+    def put(x, method=None):
+        market = jp.Market(100.0, x[1], dividends=jp.CashDividends([0.5], [2.0]))
+        return jp.price(jp.American("put", 90.0, 1.0), market, jp.BlackScholes(x[0]), method)
+
+    centre, steps = np.array([0.2, 0.05]), np.array([0.01, 0.005])
+    found = jax.jit(jax.hessian(put))(centre)
+    moves = np.stack(np.meshgrid([-1, 0, 1], [-1, 0, 1], indexing="ij"))
+    points = (centre + steps * moves.T).T
+    prices = jax.jit(put)(points, jp.FiniteDifference(space_steps=600))
+    own = np.diff(prices[:, 1], 2)[0], np.diff(prices[1], 2)[0]
+    cross = np.diff(np.diff(prices[::2, ::2]).T).item() / 4
+    expected = np.array([[own[0], cross], [cross, own[1]]]) / np.outer(steps, steps)
+    np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
+@pytest.mark.slow
 def test_a_sample_of_the_table():
     table = derivatives.check(derivatives.CASES["closed-form"], (2, 3, 6))
     assert not table["withheld"].any()

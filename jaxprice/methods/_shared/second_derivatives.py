@@ -12,6 +12,7 @@ spot S and the cash dividends D the price is homogeneous: V(c S, c K, c D) = c V
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice._runtime.mapping import in_turn
 from jaxprice.fields import Leaf, leaves, replace
 from jaxprice.market import CashDividends, Market
 from jaxprice.methods._shared.bumps import LEVEL_STEP, bumped, is_date
@@ -160,6 +162,16 @@ def _with_true_curvature(
     jitted_slope = jax.jit(plain_slope)
     slope = jax.custom_jvp(jitted_slope)
 
+    def by_difference(way: _Way, shape: Any, steering: Any, direction: Direction) -> Array:
+        bumps, held = steering
+
+        def at(point: list[Array]) -> tuple[Array, Array]:
+            there = refitted(point, held) if way is _Way.NEW_POLICY else held
+            _, change, (stops, _) = jitted_slope(point, direction, there)
+            return change, stops
+
+        return _difference(at, *bumps, shape)
+
     def slope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         values, direction, held = primals
         second, change_of_direction = moving(tangents[0]), moving(tangents[1])
@@ -178,13 +190,8 @@ def _with_true_curvature(
                 return jnp.where(moves(fields, direction) & moves(fields, part), jnp.nan, 0.0)
             if way is _Way.AUTODIFF:
                 return _jvp(lambda point: plain_slope(point, direction, held)[1:], values, part)[1]
-
-            def at(point: list[Array]) -> tuple[Array, Array]:
-                there = refitted(point, held) if way is _Way.NEW_POLICY else held
-                _, change, (stops, _) = jitted_slope(point, direction, there)
-                return change, stops
-
-            return _difference(at, *bumped(found, part, held.level_step), price.shape)
+            steering = bumped(found, part, held.level_step), held
+            return in_turn(functools.partial(by_difference, way, price.shape), steering, direction)
 
         curvature = sum(map(curvature_by, _Way), along(change_of_direction))
         return results, (along(second), curvature, no_change(rest))
