@@ -90,7 +90,9 @@ def _zero(orders: Orders, inputs: Any, where: Array | bool, shape: tuple[int, ..
     def derivative(values: list[Array], along: list[Direction], where: Array | bool) -> Array:
         result = jnp.zeros(shape)
         if len(along) <= min(orders):
-            return result
+            # Inside a loop, JAX needs this zero to be mapped by every `vmap` that maps its slope.
+            flags = (moves(fields, direction) for direction in along)
+            return result * functools.reduce(operator.and_, flags, where) if along else result
         for choice in itertools.product(*map(parts, along)):
             others = sum(not is_level for is_level, _ in choice)
             if len(along) > orders[min(others, 2)]:
