@@ -11,7 +11,7 @@ from scipy import stats
 import jaxprice as jp
 from benchmarks import derivatives
 from jaxprice.fields import leaves
-from jaxprice.methods._shared.bumps import bumped
+from jaxprice.methods._shared.bumps import Steps, bumped
 from jaxprice.methods._shared.withholding import Orders, withheld_beyond
 
 STRIKES = np.array([80.0, 90.0, 100.0, 110.0])
@@ -79,6 +79,28 @@ def test_a_hessian_whose_differences_each_take_their_own_mesh():
 
 
 @pytest.mark.slow
+def test_a_second_derivative_in_the_yield_where_exercise_barely_breaks_even():
+    strikes, half = np.array([[120.0], [125.0], [130.0]]), 0.05
+
+    def by_quadrature(paid_out):
+        z, total_vol = np.linspace(-8, 8, 40_001), 0.4 * np.sqrt(half)
+        growth = np.exp((0.04 - paid_out) * half)
+        spot = 100 * growth * np.exp(total_vol * z - total_vol**2 / 2)
+        d2 = np.log(spot * growth / strikes) / total_vol - total_vol / 2
+        held = strikes * stats.norm.cdf(-d2) - spot * growth * stats.norm.cdf(-d2 - total_vol)
+        value = np.maximum(held * np.exp(-0.04 * half), strikes - spot) * np.exp(-0.04 * half)
+        return np.trapezoid(value * stats.norm.pdf(z), z)
+
+    def on_grid(paid_out):
+        option = jp.Bermudan("put", strikes[:, 0], [half, 2 * half])
+        return jp.price(option, jp.Market(100.0, 0.04, paid_out), jp.BlackScholes(0.4))
+
+    expected = np.diff([by_quadrature(0.06 + h) for h in (-5e-4, 0, 5e-4)], 2, axis=0)[0] / 25e-8
+    found = jax.jit(slope(slope(on_grid)))(0.06)
+    np.testing.assert_allclose(found, expected, atol=0.06 * expected.max())
+
+
+@pytest.mark.slow
 def test_a_sample_of_the_table():
     table = derivatives.check(derivatives.CASES["closed-form"], (2, 3, 6))
     assert not table["withheld"].any()
@@ -98,7 +120,9 @@ def test_a_difference_in_the_maturity_crosses_no_other_date(maturity, ahead, beh
     @jax.jit
     def steps(inputs):
         found = leaves(inputs)
-        return bumped(found, [jnp.ones(1) if x.name == "maturity" else None for x in found], None)
+        return bumped(
+            found, [jnp.ones(1) if x.name == "maturity" else None for x in found], Steps()
+        )
 
     np.testing.assert_allclose(steps(inputs)[1][:2, 0], [ahead, -behind], atol=1e-12)
 

@@ -4,19 +4,53 @@ A wide difference is biased and a narrow one noisy. The constants are empirical:
 which `python -m benchmarks.derivatives` and docs/methods/monte-carlo.md measure their errors.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.contracts import Option
 from jaxprice.fields import Leaf
+from jaxprice.market import Market
 from jaxprice.methods._shared.withholding import LEVELS, Direction
+from jaxprice.models import AbstractModel
 
 # The move in the spot or strike, as a share of the log spot's standard deviation.
 LEVEL_STEP = 0.1
 # The move in any other input, as a share of its size.
 _STEP = 0.08
-_LEAST_SIZE = 0.02
+_LEAST_SIZE, _LEAST_RATE = 0.02, 0.002
+_LEAST_STD_DEV = 1e-4
 
 _OPTION_DATES = ("maturity", "dates", "fixings")
+
+
+class Steps(NamedTuple):
+    """The moves that a method sets: a share of a spot or a strike, and the most for any rate."""
+
+    level: Array | None = None
+    rate: Array | float = jnp.inf
+
+
+def log_std_dev(model: AbstractModel, time: Array) -> Array:
+    """The standard deviation of the normal X with the same E[exp(X / 2)], which always exists."""
+    half_moment = model.log_characteristic(jnp.asarray(-0.5j), time).real
+    return lax.stop_gradient(jnp.sqrt(jnp.maximum(-8 * half_moment, _LEAST_STD_DEV**2)))
+
+
+def longest_rate_step(option: Option, market: Market, model: AbstractModel) -> Array:
+    """A move in the rate or the yield that shifts the exercise boundary only a little.
+
+    Exercise breaks even at a spot of K r / q. Where that is within reach, it should move by no more
+    than a fifth of a standard deviation.
+    """
+    maturity = option.maturity
+    rate, paid_out = market.rate_integral(maturity), market.yield_integral(maturity)
+    std_dev = log_std_dev(model, maturity)
+    out_of_reach = jnp.where(rate * paid_out > 0, jnp.abs(jnp.log(rate / paid_out)), jnp.inf)
+    share = jnp.minimum(2.5 * std_dev + jnp.maximum(out_of_reach - 5 * std_dev, 0.0), 1.0)
+    size = jnp.maximum(jnp.abs(rate), jnp.abs(paid_out)) / maturity
+    return _STEP * jnp.maximum(share * size, _LEAST_RATE)
 
 
 def is_date(leaf: Leaf) -> bool:
@@ -24,15 +58,12 @@ def is_date(leaf: Leaf) -> bool:
     return leaf.name in _OPTION_DATES or leaf.name.endswith(".times")
 
 
-def bumped(
-    found: list[Leaf], direction: Direction, level_step: Array | None
-) -> tuple[list[Array], Array]:
+def bumped(found: list[Leaf], direction: Direction, limits: Steps) -> tuple[list[Array], Array]:
     """The inputs a step ahead along `direction`, a step behind, half of each, and unmoved.
 
     The five lie on a new first axis, as do the multiples of `direction` that lead to them.
-    `level_step` is the relative move in a spot or a strike.
     """
-    ahead, behind = (_longest_step(found, direction, sign, level_step) for sign in (1, -1))
+    ahead, behind = (_longest_step(found, direction, sign, limits) for sign in (1, -1))
     steps = jnp.stack([ahead, -behind, ahead / 2, -behind / 2, jnp.zeros_like(ahead)])
     points = [
         jnp.stack([leaf.value] * len(steps))
@@ -43,9 +74,7 @@ def bumped(
     return points, steps
 
 
-def _longest_step(
-    found: list[Leaf], direction: Direction, sign: int, level_step: Array | None
-) -> Array:
+def _longest_step(found: list[Leaf], direction: Direction, sign: int, limits: Steps) -> Array:
     """The multiple of a direction that moves no field too far, or out of its range."""
     longest = jnp.asarray(jnp.inf)
     for leaf, change in zip(found, direction, strict=True):
@@ -55,14 +84,17 @@ def _longest_step(
         rises = sign * change > 0
         room = jnp.where(rises, declared.high - value, value - declared.low)
         if name in LEVELS:
-            assert level_step is not None
-            allowed = level_step * value
+            assert limits.level is not None
+            allowed = limits.level * value
         elif is_date(leaf):
             to_event, room = _distances(leaf, rises, found)
             allowed = _STEP * to_event
         else:
             size = jnp.minimum(jnp.abs(value), value - declared.low)
             allowed = _STEP * jnp.maximum(size, _LEAST_SIZE)
+            if name.partition(".")[0] in ("rate", "dividend_yield"):
+                most = jnp.asarray(limits.rate)
+                allowed = jnp.minimum(allowed, most[..., None] if leaf.is_schedule else most)
         step = jnp.where(change == 0, jnp.inf, jnp.minimum(allowed, room / 2) / jnp.abs(change))
         longest = jnp.minimum(longest, step.min(-1, initial=jnp.inf) if leaf.is_schedule else step)
     return lax.stop_gradient(jnp.where(jnp.isfinite(longest), longest, 1.0))

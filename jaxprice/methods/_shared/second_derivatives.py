@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxprice._runtime.mapping import in_turn
 from jaxprice.fields import Leaf, leaves, replace
 from jaxprice.market import CashDividends, Market
-from jaxprice.methods._shared.bumps import LEVEL_STEP, bumped, is_date
+from jaxprice.methods._shared.bumps import LEVEL_STEP, Steps, bumped, is_date, longest_rate_step
 from jaxprice.methods._shared.events import exercisable_today
 from jaxprice.methods._shared.time_slices import is_exercised
 from jaxprice.methods._shared.withholding import (
@@ -58,7 +58,7 @@ class _Way(enum.Enum):
 
 
 class _Held(NamedTuple):
-    """What has no derivative. `level_step` is the relative move in a spot or a strike."""
+    """What has no derivative. `level_step` is a simulation's relative move in a level."""
 
     policy: Any = None
     stream: Any = None
@@ -190,7 +190,11 @@ def _with_true_curvature(
                 return jnp.where(moves(fields, direction) & moves(fields, part), jnp.nan, 0.0)
             if way is _Way.AUTODIFF:
                 return _jvp(lambda point: plain_slope(point, direction, held)[1:], values, part)[1]
-            steering = bumped(found, part, held.level_step), held
+            limits = Steps(level=held.level_step)
+            if held.level_step is None:
+                inputs = jax.tree.unflatten(structure, lax.stop_gradient(values))
+                limits = Steps(rate=longest_rate_step(*inputs))
+            steering = bumped(found, part, limits), held
             return in_turn(functools.partial(by_difference, way, price.shape), steering, direction)
 
         curvature = sum(map(curvature_by, _Way), along(change_of_direction))

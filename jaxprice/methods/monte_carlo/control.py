@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxprice.fields import replace
 from jaxprice.methods._shared.black import black
+from jaxprice.methods._shared.bumps import log_std_dev
 from jaxprice.methods.monte_carlo.time_grid import TimeGrid
 from jaxprice.models import AbstractModel, AbstractStochasticVolModel
 from jaxprice.numerics.tangents import root_or_zero
 
 # More terms would cost time and remove a little more variance. They cannot change the mean.
 _TERMS = 80
-_LEAST_STD_DEV = 1e-4
 
 
 class Contract(NamedTuple):
@@ -47,12 +47,6 @@ class Contract(NamedTuple):
         return Contract(
             self.kind, jnp.ones_like(self.strike), self.spot / self.strike, dates, self.model
         )
-
-
-def log_std_dev(model: AbstractModel, time: Array) -> Array:
-    """The standard deviation of the normal X with the same E[exp(X / 2)], which always exists."""
-    half_moment = model.log_characteristic(jnp.asarray(-0.5j), time).real
-    return lax.stop_gradient(jnp.sqrt(jnp.maximum(-8 * half_moment, _LEAST_STD_DEV**2)))
 
 
 class _Series(NamedTuple):

@@ -15,11 +15,12 @@ from jaxprice.contracts import American, Asian, Bermudan, Option, payoff
 from jaxprice.errors import InputError, UnsupportedError
 from jaxprice.fields import replace
 from jaxprice.market import Market
+from jaxprice.methods._shared.bumps import log_std_dev
 from jaxprice.methods._shared.second_derivatives import value_on_paths
 from jaxprice.methods.base import AbstractMethod, require_count
 from jaxprice.methods.closed_form import geometric_asian
 from jaxprice.methods.monte_carlo import continuation, dual, estimates, induction, regions
-from jaxprice.methods.monte_carlo.control import Contract, log_std_dev
+from jaxprice.methods.monte_carlo.control import Contract
 from jaxprice.methods.monte_carlo.estimates import PriceEstimate, Tally
 from jaxprice.methods.monte_carlo.paths import Blocks, Simulator, State
 from jaxprice.methods.monte_carlo.rules import (
