@@ -40,6 +40,7 @@ _FAILURES = {
     Outcome.OUT_OF_STEPS: "the search had not reached a minimum after max_steps steps",
     Outcome.OUT_OF_ROUNDS: "the prices kept changing from round to round",
     Outcome.NO_PRICES: "the method gives no price at the best parameters; narrow the bounds",
+    Outcome.INVALID: "the model to start from is invalid",
 }
 _BLOCKED = "The fit stopped short of parameters at which the method gives no price."
 _IN_DOUBT = (

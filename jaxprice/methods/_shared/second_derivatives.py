@@ -36,7 +36,7 @@ from jaxprice.methods._shared.withholding import (
     moving,
     withheld_beyond,
 )
-from jaxprice.models import AbstractModel
+from jaxprice.models import AbstractModel, AbstractStochasticVolModel
 from jaxprice.numerics.tangents import no_change
 from jaxprice.results import Solution
 
@@ -44,6 +44,8 @@ from jaxprice.results import Solution
 _LOGNORMAL = Orders(levels_only=3, one_other=3, several_others=2)
 # Within this many standard deviations of the exercise boundary, nodes give no third derivative.
 _NEAR = 0.25
+# There the few nodes in the variance leave volga and its like off by their own size.
+_NEAR_IN_TWO_FACTORS = Orders(levels_only=2, one_other=2, several_others=1)
 
 
 class _Way(enum.Enum):
@@ -81,12 +83,14 @@ def solve_on_nodes(
     scale, option, market = _with_strike_held(option, market)
     inputs = option, market, model
     price, (_, solution) = _with_true_curvature(lambda *_: None, value, way, inputs, _Held())
-    if model.constant_vol is None:
-        price = withheld_beyond(SECOND_ORDER, price, inputs)
-    else:
-        is_near = is_near_exercise(price, option, market, _NEAR)
+    is_near = is_near_exercise(price, option, market, _NEAR)
+    if model.constant_vol is not None:
         price = withheld_beyond(_LOGNORMAL, price, inputs)
         price = withheld_beyond(SECOND_ORDER, price, inputs, is_near)
+    else:
+        price = withheld_beyond(SECOND_ORDER, price, inputs)
+    if isinstance(model, AbstractStochasticVolModel):
+        price = withheld_beyond(_NEAR_IN_TWO_FACTORS, price, inputs, is_near)
     return replace(solution, value=scale * price)
 
 
