@@ -96,13 +96,21 @@ def test_american_transformations_agree_with_differences(name, method):
 
     steps = np.array([0.5, 0.01])
     points = np.array([100.0, 0.0]) + np.concatenate([[[0, 0]], np.diag(steps), -np.diag(steps)])
-    hessians, (values, gradients) = jax.jit(jax.vmap(jax.jacfwd(with_gradient, has_aux=True)))(
-        points
-    )
+    run = jax.jit(jax.vmap(jax.jacfwd(with_gradient, has_aux=True)))
+    hessians, (values, gradients) = run(points)
     np.testing.assert_allclose(gradients[0], (values[1:3] - values[3:]) / (2 * steps), rtol=5e-3)
     curvature = (gradients[1:3] - gradients[3:]) / (2 * steps[:, None])
     np.testing.assert_allclose(hessians[0, 0], curvature[0], rtol=0.03, atol=2e-4)
     np.testing.assert_allclose(hessians[0, 1, 1], curvature[1, 1], rtol=0.05, atol=0.5)
+
+    # Only the two-factor grid withholds volga, and only next to the exercise boundary.
+    spots = np.linspace(70.0, 94.0, 15).reshape(3, 5)
+    found = [run(np.column_stack([row, 0 * row])) for row in spots]
+    hessians, (values, _) = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    time_value, is_withheld = values - (112 - spots.ravel()), np.isnan(hessians[:, 1, 1])
+    assert np.isfinite(hessians[:, 0]).all()
+    assert is_withheld.any() == (name == "heston")
+    assert ((time_value > 0) & (time_value < 0.3))[is_withheld].all()
 
 
 @every_model
