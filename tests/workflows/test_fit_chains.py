@@ -231,6 +231,8 @@ def started(*arguments, **options):
 @pytest.mark.skipif(os.name == "nt", reason="it sends a signal")
 def test_an_interrupted_run_goes_on_where_it_stopped(quotes, reference, tmp_path):
     line = ("jaxprice", "batch", quotes, "-o", tmp_path, "--workers", 1)
+    # A shell's background job ignores the signal, and so would its children.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with started(*line, stderr=subprocess.PIPE) as process:
         wait_for(lambda: any(tmp_path.rglob("*.parquet")) or process.poll() is not None)
         process.send_signal(signal.SIGINT)

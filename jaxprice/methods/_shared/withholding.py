@@ -91,8 +91,11 @@ def _zero(orders: Orders, inputs: Any, where: Array | bool, shape: tuple[int, ..
         result = jnp.zeros(shape)
         if len(along) <= min(orders):
             # Inside a loop, JAX needs this zero to be mapped by every `vmap` that maps its slope.
-            flags = (moves(fields, direction) for direction in along)
-            return result * functools.reduce(operator.and_, flags, where) if along else result
+            for direction in along:
+                pairs = zip(fields, direction, strict=True)
+                field, t = next(pair for pair in pairs if pair[1] is not None)
+                result = jnp.where(False, t.sum(-1) if field.is_schedule else t, result)
+            return result
         for choice in itertools.product(*map(parts, along)):
             others = sum(not is_level for is_level, _ in choice)
             if len(along) > orders[min(others, 2)]:
