@@ -167,14 +167,14 @@ def _with_true_curvature(
     slope = jax.custom_jvp(jitted_slope)
 
     def by_difference(way: _Way, shape: Any, steering: Any, direction: Direction) -> Array:
-        bumps, held = steering
+        (points, steps), held = steering
 
         def at(point: list[Array]) -> tuple[Array, Array]:
             there = refitted(point, held) if way is _Way.NEW_POLICY else held
             _, change, (stops, _) = jitted_slope(point, direction, there)
             return change, stops
 
-        return _difference(at, *bumps, shape)
+        return _difference(at, points, steps, shape)
 
     def slope_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         values, direction, held = primals

@@ -93,7 +93,7 @@ def _zero(orders: Orders, inputs: Any, where: Array | bool, shape: tuple[int, ..
             # Inside a loop, JAX needs this zero to be mapped by every `vmap` that maps its slope.
             for direction in along:
                 pairs = zip(fields, direction, strict=True)
-                field, t = next(pair for pair in pairs if pair[1] is not None)
+                field, t = next((field, t) for field, t in pairs if t is not None)
                 result = jnp.where(False, t.sum(-1) if field.is_schedule else t, result)
             return result
         for choice in itertools.product(*map(parts, along)):
