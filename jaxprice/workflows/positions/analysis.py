@@ -23,7 +23,7 @@ from jaxprice.workflows.commentary import Commentary, OnNote, Progress
 from jaxprice.workflows.positions import columns, markets, surfaces
 from jaxprice.workflows.positions.keywords import PerUnderlying, by_row, listed_dividends
 from jaxprice.workflows.positions.results import Risk
-from jaxprice.workflows.positions.scenarios import Grid, Moves
+from jaxprice.workflows.positions.scenarios import Moves, ScenarioGrid
 
 _COLUMNS = (
     *("underlying", "type", "strike", "expiry", "quantity", "multiplier", "spot", "iv", "value"),
@@ -90,7 +90,7 @@ def risk(
             value  delta  positions  left_out
         0  4956.5   82.5          2         0
     """
-    commentary, grid = Commentary(on_note, progress), Grid.of(spot_moves, vol_moves, days)
+    commentary, grid = Commentary(on_note, progress), ScenarioGrid.of(spot_moves, vol_moves, days)
     table = _read(positions, date, options, commentary)
     dayfirst = options.get("dayfirst")
     if isinstance(dividends, str) and re.fullmatch(r"[\d.,;: ]+:[\d.,;: ]+", dividends):

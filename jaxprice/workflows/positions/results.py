@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jaxprice.workflows.chain.programs import GREEKS
 from jaxprice.workflows.positions.markets import Group
-from jaxprice.workflows.positions.scenarios import Grid, moved_vols, scenario_prices
+from jaxprice.workflows.positions.scenarios import ScenarioGrid, moved_vols, scenario_prices
 from jaxprice.workflows.values import choice
 
 LEVELS = ("position", "underlying", "expiry", "account", "total")
@@ -39,7 +39,7 @@ class Risk:
     notes: tuple[str, ...]
     _groups: list[Group] = dataclasses.field(repr=False)
     _vols: np.ndarray = dataclasses.field(repr=False)
-    _grid: Grid = dataclasses.field(repr=False)
+    _grid: ScenarioGrid = dataclasses.field(repr=False)
 
     @property
     def by_underlying(self) -> pd.DataFrame:

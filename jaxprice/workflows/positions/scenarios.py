@@ -27,7 +27,7 @@ LEAST_VOL = 0.01
 _BLOCK = 2048
 
 
-class Grid(NamedTuple):
+class ScenarioGrid(NamedTuple):
     """The moves. Scenarios run over the spots, then the volatilities, then the days."""
 
     spot_moves: np.ndarray
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     days: np.ndarray
 
     @classmethod
-    def of(cls, spot_moves: Moves, vol_moves: Moves, days: Moves) -> "Grid":
+    def of(cls, spot_moves: Moves, vol_moves: Moves, days: Moves) -> "ScenarioGrid":
         grid = cls(
             _moves("spot_moves", spot_moves, SPOT_MOVES),
             _moves("vol_moves", vol_moves, VOL_MOVES),
@@ -75,7 +75,7 @@ def moved_vols(vols: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.maximum(vols + moves, np.minimum(vols, LEAST_VOL))
 
 
-def scenario_prices(group: Group, vols: np.ndarray, grid: Grid) -> np.ndarray:
+def scenario_prices(group: Group, vols: np.ndarray, grid: ScenarioGrid) -> np.ndarray:
     """The price of one unit of each of a group's options, with a column for each scenario."""
     moved = moved_vols(vols[group.rows], grid.vol_moves[:, None])
     if group.carry.has_flat_rates and not group.carry.has_dividends:
@@ -100,7 +100,7 @@ def scenario_prices(group: Group, vols: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 @cached_executable
-def _flat_prices(option: Any, market: Market, vols: Array, grid: Grid) -> Array:
+def _flat_prices(option: Any, market: Market, vols: Array, grid: ScenarioGrid) -> Array:
     """The whole grid in one call, in which the moves of the spot share a solve."""
     maturity = jnp.maximum(option.maturity - grid.days[:, None] / 365, 0.0)
     spot = market.spot * (1 + grid.spot_moves[:, None, None, None])
